@@ -1,0 +1,16 @@
+"""Survival Reinforcement Learning as a plug-in for JaxGCRL. Importing it enters SRL in JaxGCRL's own registry.
+
+The public names are those below and those of `jaxgcrl_srl.survival`; every other module is internal.
+"""
+
+from .upstream import hook as _hook  # isort: skip  (first, because it makes JaxGCRL importable)
+from .agents.scaled_crl import ScaledCRL
+from .agents.srl import SRL
+from .agents.stored import load_policy
+from .envs.registry import env_names as _env_names
+from .envs.registry import make_env, register_env
+
+__all__ = ["SRL", "ScaledCRL", "load_policy", "make_env", "register_env"]
+
+_hook.announce_agents(SRL, ScaledCRL)
+_hook.announce_envs(_env_names(), make_env)

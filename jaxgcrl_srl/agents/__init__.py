@@ -1,0 +1,1 @@
+"""The agents that run on our loop. A new critic is one file here, built on `actor_critic`, and a line in `presets`."""

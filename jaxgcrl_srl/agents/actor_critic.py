@@ -1,0 +1,177 @@
+"""A maximum-entropy actor with a learned temperature, on top of any goal-conditioned critic."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from brax.envs import Env
+
+from ..envs.task import Task
+from ..errors import UserError, require_order, require_range
+from ..training import contract
+from ..training.algorithm import Learner, Metrics, Params
+from ..training.replay import Replay
+from .features import Features
+from .networks import Actor, squashed_sample
+
+AgentType = TypeVar("AgentType", bound="ActorCritic")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCritic(abc.ABC):
+    """A subclass supplies the critic: `init_critic`, `sample`, `critic_loss` and `value`."""
+
+    depth: int = 8
+    """Layers in each network's residual blocks, four to a block. The paper tries 4, 8, 16 and 32."""
+    h_dim: int = 256
+    """Width of the networks."""
+    batch_size: int = 512
+    """Samples in an update, over all devices."""
+    steps_per_update: float = 40.0
+    """Environment steps collected for each update."""
+    discounting: float = 0.999
+    """The discount γ, also of the distance to a future goal."""
+    policy_lr: float = 3e-4
+    """Adam's learning rate for the actor."""
+    critic_lr: float = 3e-4
+    """Adam's learning rate for the critic."""
+    alpha_lr: float = 3e-4
+    """Adam's learning rate for the temperature."""
+    target_entropy: float = -0.5
+    """The entropy, for each action dimension, that the temperature steers the actor to."""
+    unroll_length: int = 62
+    """Steps of each environment between rounds of updates."""
+    min_replay_size: int = 1000
+    """Steps of each environment to collect before the first update."""
+    max_replay_size: int = 10_000
+    """Steps of each environment that the replay holds."""
+    relative_goals: bool = False
+    """Show the networks the goal's direction and distance too. Not in the paper."""
+    mind_falls: bool = False
+    """Use a random goal where a future one would lie past a fall. Not in the paper."""
+    random_share: float = 0.0
+    """Share of goals that are a random stored state."""
+    commanded_share: float = 0.0
+    """Share of goals that are the one which the episode was pursuing. Not in the paper."""
+
+    # JaxGCRL's own `run.py` reads this of every agent.
+    train_step_multiplier: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_range(self, "depth h_dim batch_size unroll_length max_replay_size", 1)
+        require_range(self, "policy_lr critic_lr steps_per_update", 0, strict=True)
+        require_range(self, "alpha_lr min_replay_size", 0)
+        require_range(self, "discounting", 0, 1, strict=True)
+        require_range(self, "random_share commanded_share", 0, 1)
+        # No distribution on (−1, 1) has more entropy than log 2.
+        require_range(self, "target_entropy", -10, 0.69)
+        for name in ("min_replay_size", "unroll_length"):
+            require_order(self, name, "max_replay_size")
+        if self.hindsight_share < -1e-9:
+            raise UserError(f"the --…-share flags add up to {1 - self.hindsight_share:.3g}; at most 1 is possible.")
+
+    @property
+    def hindsight_share(self) -> float:
+        """Share of goals that are a later state of the episode."""
+        return 1 - self.random_share - self.commanded_share
+
+    def replace(self: AgentType, **changes: Any) -> AgentType:
+        return dataclasses.replace(self, **changes)
+
+    def for_env(self: AgentType, env: Env) -> AgentType:
+        """With every setting that depends on the environment filled in."""
+        return self
+
+    def train_fn(
+        self,
+        config: Any,
+        train_env: Env,
+        eval_env: Env | None = None,
+        randomization_fn: Callable[..., Any] | None = None,
+        progress_fn: Callable[..., None] | None = None,
+    ) -> tuple[contract.MakePolicy, Params, Metrics]:
+        """Trains under JaxGCRL's agent contract, with its `RunConfig`. Returns (make_policy, params, metrics).
+
+        After each evaluation it calls `progress_fn(step, metrics, make_policy, params, env, do_render)`.
+        """
+        return contract.train(self.for_env(train_env), config, train_env, eval_env, randomization_fn, progress_fn)
+
+    @property
+    def lookahead(self) -> int:
+        return 0
+
+    def check(self, task: Task, episode_steps: int) -> None:  # noqa: B027  (most critics work on any task)
+        pass
+
+    @abc.abstractmethod
+    def init_critic(self, task: Task, key: jax.Array) -> Params: ...
+
+    @abc.abstractmethod
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
+        """A batch for `critic_loss`. The actor trains on its `state` and `actor_goal`."""
+
+    @abc.abstractmethod
+    def critic_loss(self, task: Task, critic: Params, batch: Any) -> tuple[jax.Array, Metrics]: ...
+
+    @abc.abstractmethod
+    def value(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array) -> jax.Array:
+        """What the actor maximises: [batch, ...] -> [batch]."""
+
+    def features(self, task: Task) -> Features:
+        return Features(task, self.relative_goals)
+
+    def init(self, task: Task, key: jax.Array) -> Learner:
+        actor_key, critic_key = jax.random.split(key)
+        inputs = self._actor_input(task, *task.split(jnp.zeros((1, task.observation_size))))
+        params = {
+            "actor": self._actor(task).init(actor_key, inputs)["params"],
+            "critic": self.init_critic(task, critic_key),
+            "log_alpha": jnp.zeros(()),
+        }
+        return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
+
+    def act(self, task: Task, params: Params, observation: jax.Array, key: jax.Array | None) -> jax.Array:
+        mean, log_std = self._policy(task, params["actor"], *task.split(observation))
+        return jnp.tanh(mean) if key is None else squashed_sample(mean, log_std, key)[0]
+
+    def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
+        gradients, metrics = jax.grad(self._loss, has_aux=True)(learner.params, task, batch, key)
+        params, optimiser = {}, {}
+        for name, adam in self._optimisers().items():
+            steps, optimiser[name] = adam.update(gradients[name], learner.optimiser[name])
+            params[name] = optax.apply_updates(learner.params[name], steps)
+        return Learner(params, optimiser), metrics
+
+    def _loss(self, params: Params, task: Task, batch: Any, key: jax.Array) -> tuple[jax.Array, Metrics]:
+        """The three losses summed; each has a gradient for its own weights only."""
+        fixed = jax.lax.stop_gradient(params)
+        critic_loss, metrics = self.critic_loss(task, params["critic"], batch)
+        action, log_density = squashed_sample(*self._policy(task, params["actor"], batch.state, batch.actor_goal), key)
+        value = self.value(task, fixed["critic"], batch.state, action, batch.actor_goal)
+        # The paper's L_actor.
+        actor_loss = jnp.mean(jnp.exp(fixed["log_alpha"]) * log_density - value)
+        entropy = jax.lax.stop_gradient(-jnp.mean(log_density))
+        alpha_loss = jnp.exp(params["log_alpha"]) * (entropy - self.target_entropy * task.action_size)
+        losses = {"critic_loss": critic_loss, "actor_loss": actor_loss, "alpha_loss": alpha_loss}
+        metrics |= losses | {"entropy": entropy, "log_alpha": fixed["log_alpha"], "value": jnp.mean(value)}
+        return critic_loss + actor_loss + alpha_loss, metrics
+
+    def _optimisers(self) -> dict[str, optax.GradientTransformation]:
+        rates = {"actor": self.policy_lr, "critic": self.critic_lr, "log_alpha": self.alpha_lr}
+        return {name: optax.adam(rate) for name, rate in rates.items()}
+
+    def _actor(self, task: Task) -> Actor:
+        return Actor(self.h_dim, self.depth, task.action_size)
+
+    def _actor_input(self, task: Task, state: jax.Array, goal: jax.Array) -> jax.Array:
+        features = self.features(task)
+        return jnp.concatenate([features.state(state), features.goal_from(state, goal)], axis=-1)
+
+    def _policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
+        return self._actor(task).apply({"params": actor}, self._actor_input(task, state, goal))

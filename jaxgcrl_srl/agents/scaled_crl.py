@@ -1,0 +1,98 @@
+"""Scaled CRL (Wang et al., arXiv 2503.14858), the paper's baseline: JaxGCRL's losses on residual networks."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxgcrl.agents.crl import losses
+
+from ..envs.task import Task
+from ..errors import require_range
+from ..training.algorithm import Metrics, Params
+from ..training.replay import Replay
+from .actor_critic import ActorCritic
+from .goals import choose_goals
+from .networks import Encoder
+
+
+class ContrastiveBatch(NamedTuple):
+    state: jax.Array
+    action: jax.Array
+    future_goal: jax.Array
+    actor_goal: jax.Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledCRL(ActorCritic):
+    """Contrastive RL with SRL's trunks, on SRL's loop."""
+
+    discounting: float = 0.99
+    """The discount γ of the distance to a future goal."""
+    repr_dim: int = 64
+    """Size of the critic's two embeddings."""
+    logsumexp_penalty_coeff: float = 0.1
+    """Weight of the squared logsumexp in the critic's loss."""
+    contrastive_loss_fn: Literal["fwd_infonce", "sym_infonce", "bwd_infonce", "binary_nce"] = "fwd_infonce"
+    """JaxGCRL's contrastive loss."""
+    energy_fn: Literal["norm", "l2", "dot", "cosine"] = "norm"
+    """JaxGCRL's energy; norm is the negative L2 distance."""
+
+    def __post_init__(self) -> None:
+        require_range(self, "repr_dim", 1)
+        require_range(self, "batch_size", 2)
+        require_range(self, "logsumexp_penalty_coeff", 0)
+        super().__post_init__()
+
+    def init_critic(self, task: Task, key: jax.Array) -> Params:
+        sizes = {"sa_encoder": task.state_dim + task.action_size, "g_encoder": task.goal_size}
+        return {
+            name: self._encoder().init(own_key, jnp.zeros((1, size)))["params"]
+            for (name, size), own_key in zip(sizes.items(), jax.random.split(key), strict=True)
+        }
+
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> ContrastiveBatch:
+        """The critic's positives must be futures, so random and commanded goals go to the actor alone."""
+        step_key, goal_key = jax.random.split(key)
+        steps = replay.sample(task, step_key, size)
+
+        def goals(random_share: float, commanded_share: float) -> jax.Array:
+            # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
+            return choose_goals(
+                task,
+                replay,
+                steps,
+                goal_key,
+                discount=self.discounting,
+                random_share=random_share,
+                commanded_share=commanded_share,
+                mind_falls=self.mind_falls,
+            )[:, 0]
+
+        return ContrastiveBatch(steps.state, steps.action, goals(0, 0), goals(self.random_share, self.commanded_share))
+
+    def critic_loss(self, task: Task, critic: Params, batch: ContrastiveBatch) -> tuple[jax.Array, Metrics]:
+        state_action, goal = self.embed(task, critic, batch.state, batch.action, batch.future_goal)
+        logits = losses.energy_fn(self.energy_fn, state_action[:, None], goal[None])
+        logsumexp = jax.nn.logsumexp(logits, axis=1)
+        loss = losses.contrastive_loss_fn(self.contrastive_loss_fn, logits)
+        correct = jnp.diag(logits) >= jnp.max(logits, axis=1)
+        metrics = {"categorical_accuracy": correct.mean(), "logsumexp": logsumexp.mean()}
+        return loss + self.logsumexp_penalty_coeff * jnp.mean(logsumexp**2), metrics
+
+    def value(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array) -> jax.Array:
+        return losses.energy_fn(self.energy_fn, *self.embed(task, critic, state, action, goal))
+
+    def embed(
+        self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The goal's encoder gets no relative goal: that would tell it which state it is paired with."""
+        features, encoder = self.features(task), self._encoder()
+        state_action = jnp.concatenate([features.state(state), action], axis=-1)
+        return (
+            encoder.apply({"params": critic["sa_encoder"]}, state_action),
+            encoder.apply({"params": critic["g_encoder"]}, features.goal(goal)),
+        )
+
+    def _encoder(self) -> Encoder:
+        return Encoder(self.h_dim, self.depth, self.repr_dim)

@@ -1,0 +1,74 @@
+"""The `jaxgcrl` command: one module for each of its verbs."""
+
+import importlib
+import importlib.metadata
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from ..agents.presets import AGENTS
+from ..errors import RunError, UserError, unknown_name
+from ..training.signals import Stopped
+
+_COMMANDS = {
+    "train": "train an agent, or go on with a run",
+    "eval": "a run's success rate, goal occupancy, exit probability and bounds",
+    "render": "an episode in Brax's viewer, and a picture of the paths",
+    "compare": "train a grid of agents, environments and seeds, here or on Slurm, and report",
+    "report": "tables and figures from the runs under a folder",
+    "envs": "list what can be trained on",
+}
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Runs one command and returns its exit status."""
+    _show_warnings()
+    try:
+        return _dispatch(list(arguments))
+    except (UserError, RunError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except Stopped as stop:
+        print(stop, file=sys.stderr)
+        return stop.status
+    except KeyboardInterrupt:
+        print("interrupted.", file=sys.stderr)
+        return 130
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if arguments[:1] in ([], ["-h"], ["--help"]):
+        print("usage: jaxgcrl COMMAND [flags], as in: jaxgcrl train --agent srl --env ant_big_maze\n")
+        print(*(f"  {name:9}{summary}" for name, summary in _COMMANDS.items()), sep="\n")
+        print("\n`jaxgcrl COMMAND --help` lists the flags. `jaxgcrl crl …` is short for `jaxgcrl train --agent crl …`.")
+        return 0
+    if arguments[0] == "--version":
+        print("jaxgcrl-srl", importlib.metadata.version("jaxgcrl-srl"))
+        return 0
+    command, *rest = _with_verb(arguments)
+    if command not in _COMMANDS:
+        raise unknown_name("command", command, [*_COMMANDS, *AGENTS], "`jaxgcrl --help` lists them.")
+    return importlib.import_module(f"{__name__}.{command}").main(rest)
+
+
+def _with_verb(arguments: list[str]) -> list[str]:
+    """JaxGCRL's own spelling names the agent as a word, before the run's flags or after them."""
+    for index, word in enumerate(arguments if arguments[0].startswith("-") else arguments[:1]):
+        if word in AGENTS and arguments[index - 1 : index] not in (["--agent"], ["--exp-name"], ["--wandb-group"]):
+            return ["train", "--agent", word, *arguments[:index], *arguments[index + 1 :]]
+    return arguments
+
+
+class _WarningPrinter(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"warning: {record.getMessage()}", file=sys.stderr)
+
+
+def _show_warnings() -> None:
+    log = logging.getLogger("jaxgcrl_srl")
+    log.handlers, log.propagate = [_WarningPrinter()], False

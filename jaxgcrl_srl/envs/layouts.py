@@ -1,0 +1,88 @@
+"""Maze layouts: JaxGCRL's, imported, and the paper's U4 to U7."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from jaxgcrl.envs import ant_ball_maze, ant_maze
+
+from ..upstream.robots import Cells
+
+WALL, FREE, START, GOAL, BALL = "#", ".", "R", "G", "B"
+_JAXGCRL_NOTATION: dict[str, int | str] = {WALL: 1, FREE: 0, START: "r", GOAL: "g", BALL: "b"}
+
+Cell = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows of `#` wall, `.` free, `R` start, `G` goal and `B` ball. Cell (i, j) lies at x = i·scale, y = j·scale."""
+
+    rows: tuple[str, ...]
+
+    @classmethod
+    def from_jaxgcrl(cls, cells: Cells) -> "Layout":
+        symbols = {cell: symbol for symbol, cell in _JAXGCRL_NOTATION.items()}
+        return cls(tuple("".join(symbols[cell] for cell in row) for row in cells))
+
+    def to_jaxgcrl(self) -> Cells:
+        return [[_JAXGCRL_NOTATION[symbol] for symbol in row] for row in self.rows]
+
+    def find(self, symbol: str) -> list[Cell]:
+        return [(i, j) for i, row in enumerate(self.rows) for j, found in enumerate(row) if found == symbol]
+
+    def marked(self, cells: list[Cell], symbol: str) -> "Layout":
+        grid = [list(row) for row in self.rows]
+        for i, j in cells:
+            grid[i][j] = symbol
+        return Layout(tuple("".join(row) for row in grid))
+
+    def walk(self, start: Cell) -> dict[Cell, int]:
+        """The number of moves from `start` to each cell that can be walked to."""
+        moves, queue = {start: 0}, [start]
+        for cell in queue:
+            for neighbour in self._open_neighbours(*cell):
+                if neighbour not in moves:
+                    moves[neighbour] = moves[cell] + 1
+                    queue.append(neighbour)
+        return moves
+
+    def _open_neighbours(self, row: int, column: int) -> Iterator[Cell]:
+        for i, j in ((row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)):
+            if 0 <= i < len(self.rows) and 0 <= j < len(self.rows[i]) and self.rows[i][j] != WALL:
+                yield i, j
+
+
+# U4 to U7 are from Wang et al., "1000 Layer Networks for Self-Supervised RL" (arXiv 2503.14858; Apache-2.0).
+_LONG_U_MAZES = {
+    "u4_maze": "##### #GGG# #R#G# ###G# #G#G# #GGG# #####",
+    "u4_maze_eval": "##### #...# #R#.# ###.# #G#.# #GGG# #####",
+    "u5_maze": "######## #GGGGGG# #R####G# ######G# #G####G# #GGGGGG# ########",
+    "u5_maze_eval": "######## #......# #R####.# ######.# #G####G# #GGGGGG# ########",
+    "u6_maze": "####### #GGGGG# #R###G# #####G# #G###G# #GGGGG# #######",
+    "u6_maze_eval": "####### #.....# #R###.# #####.# #G###G# #GGGGG# #######",
+    "u7_maze": "###### #GGGG# #R##G# ####G# #G##G# #GGGG# ######",
+    "u7_maze_eval": "###### #....# #R##.# ####.# #G##G# #GGGG# ######",
+}
+
+LAYOUTS = {
+    **{
+        name: Layout.from_jaxgcrl(getattr(ant_maze, name.upper()))
+        for name in ("u_maze", "u_maze_eval", "big_maze", "big_maze_eval", "hardest_maze")
+    },
+    **{name: Layout(tuple(rows.split())) for name, rows in _LONG_U_MAZES.items()},
+}
+
+
+def ball_layout(name: str) -> Layout:
+    """A layout for the ant and its ball. JaxGCRL has two; their `_eval` forms keep the balls where they are."""
+    own = getattr(ant_ball_maze, name.removesuffix("_eval").upper(), None)
+    if own is None:
+        return with_ball(LAYOUTS[name])
+    layout = Layout.from_jaxgcrl(own)
+    return LAYOUTS[name].marked(layout.find(BALL), BALL) if name.endswith("_eval") else layout
+
+
+def with_ball(layout: Layout) -> Layout:
+    """Starts the ball two moves from the robot, as JaxGCRL's U maze does."""
+    moves = layout.walk(layout.find(START)[0])
+    return layout.marked([cell for cell, count in moves.items() if count == 2], BALL)

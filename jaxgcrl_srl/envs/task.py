@@ -1,0 +1,53 @@
+"""What an agent needs to know of an environment: its sizes, and its one definition of "in the goal"."""
+
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from brax.envs import Env
+
+from ..survival.hitting import GoalTest
+from ..upstream.goal_tests import corrections, within
+
+
+@dataclass(frozen=True)
+class Task:
+    """An observation is `state_dim` numbers of state and then the goal."""
+
+    state_dim: int
+    action_size: int
+    goal_indices: tuple[int, ...]
+    radius: float
+    """The paper's ε."""
+    own_test: GoalTest | None = field(default=None, compare=False)
+    """The environment's `goal_reached`, where its goal is not a ball."""
+
+    @classmethod
+    def of(cls, env: Env) -> "Task":
+        mended = corrections(env)
+        indices, radius, own_test = (
+            mended.get(name, getattr(env, name, None)) for name in ("goal_indices", "goal_reach_thresh", "goal_reached")
+        )
+        return cls(
+            int(env.state_dim), int(env.action_size), tuple(np.asarray(indices).tolist()), float(radius), own_test
+        )
+
+    @property
+    def goal_size(self) -> int:
+        return len(self.goal_indices)
+
+    @property
+    def observation_size(self) -> int:
+        return self.state_dim + self.goal_size
+
+    def split(self, observation: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """(state, goal)."""
+        return observation[..., : self.state_dim], observation[..., self.state_dim :]
+
+    def achieved(self, state: jax.Array) -> jax.Array:
+        """The paper's φ(s): [..., state or observation] -> [..., G]."""
+        return state[..., np.array(self.goal_indices)]
+
+    def reached(self, achieved: jax.Array, goal: jax.Array) -> jax.Array:
+        """Whether φ(s) is in the goal: [..., G], [..., G] -> bool [...]."""
+        return self.own_test(achieved, goal) if self.own_test else within(achieved - goal, self.radius)

@@ -1,0 +1,1 @@
+"""Runs in; tables, figures and renders out."""

@@ -1,0 +1,26 @@
+"""The right-censored likelihood of a hitting time."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .bins import check_logits
+
+
+def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: ArrayLike) -> jax.Array:
+    """The paper's L_hazard for each sample: logits [..., K+1], time int [...], event bool [...] -> [...].
+
+    σ(logit₀) = Pr(T = 0) and σ(logitⱼ) = Pr(bⱼ₋₁ < T ≤ bⱼ | T > bⱼ₋₁). With `event`, T = time. Without, all that is
+    known is T > time, which at −1 is nothing. An event past the last edge counts as censored there.
+    """
+    logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
+    check_logits(logits, edges)
+    time, event = jnp.asarray(time)[..., None], jnp.asarray(event, dtype=bool)[..., None]
+    earlier_edges = jnp.concatenate([jnp.array([-1]), edges[:-1]])
+    survived = edges <= time - event
+    hit = event & (earlier_edges < time) & (time <= edges)
+    # −log σ(x) = softplus(−x) and −log(1 − σ(x)) = softplus(x).
+    return jnp.sum(jnp.where(survived | hit, softplus(jnp.where(hit, -logits, logits)), 0.0), axis=-1)
+
+
+softplus = jax.nn.softplus

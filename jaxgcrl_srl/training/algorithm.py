@@ -1,0 +1,50 @@
+"""What the loop asks of an agent."""
+
+from typing import Any, Protocol
+
+import jax
+from flax import struct
+
+from ..envs.task import Task
+from .replay import Replay
+
+Params = dict[str, Any]
+Metrics = dict[str, Any]
+
+
+@struct.dataclass
+class Learner:
+    params: Params
+    optimiser: Any
+
+
+class Algorithm(Protocol):
+    """Settings, and pure functions for the loop to compile."""
+
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def unroll_length(self) -> int: ...
+    @property
+    def min_replay_size(self) -> int: ...
+    @property
+    def max_replay_size(self) -> int: ...
+    @property
+    def steps_per_update(self) -> float: ...
+
+    @property
+    def lookahead(self) -> int:
+        """The longest stretch of path that `sample` reads at once."""
+
+    def check(self, task: Task, episode_steps: int) -> None:
+        """Raises UserError if the settings cannot work on this task, with this many actions in an episode."""
+
+    def init(self, task: Task, key: jax.Array) -> Learner: ...
+
+    def act(self, task: Task, params: Params, observation: jax.Array, key: jax.Array | None) -> jax.Array:
+        """A sampled action; without a key, the deterministic one."""
+
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
+        """A batch: any pytree of arrays with `size` rows."""
+
+    def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]: ...

@@ -1,0 +1,99 @@
+"""The devices that a run spans: environments, replay and batch are split among them, and the networks repeated."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..errors import UserError
+
+_AXIS = "devices"
+SPLIT, REPEATED = PartitionSpec(_AXIS), PartitionSpec()
+
+
+class Devices:
+    def __init__(self, count: int) -> None:
+        hosts = jax.process_count()
+        if count % hosts:
+            raise UserError(
+                f"--devices {count} counts the devices of all {hosts} processes, so {hosts} must divide it."
+            )
+        if count > jax.device_count():
+            raise UserError(f"--devices {count} is more than the {jax.device_count()} that JAX sees.")
+        by_host = [[device for device in jax.devices() if device.process_index == host] for host in range(hosts)]
+        self.count = count
+        self.mesh = Mesh(np.array([device for own in by_host for device in own[: count // hosts]]), (_AXIS,))
+        self.split, self.repeated = NamedSharding(self.mesh, SPLIT), NamedSharding(self.mesh, REPEATED)
+
+    def each(self, function: Callable[..., Any], *arguments: PartitionSpec) -> Callable[..., Any]:
+        """Runs `function(key, *arguments)` on each device's own share, with its own key, and joins the results."""
+        if self.count == 1:
+            return function
+
+        def with_own_key(key: jax.Array, *shares: Any) -> Any:
+            return function(jax.random.fold_in(key, jax.lax.axis_index(_AXIS)), *shares)
+
+        return _shard_map()(with_own_key, mesh=self.mesh, in_specs=(REPEATED, *arguments), out_specs=SPLIT)
+
+    def describe(self) -> str:
+        device = self.mesh.local_devices[0]
+        kind = f"CPU, {len(usable_cores())} cores" if device.platform == "cpu" else device.device_kind
+        return kind if self.count == 1 else f"{self.count} devices ({kind})"
+
+    def memory(self) -> int:
+        """The bytes that one device can hold."""
+        local = self.mesh.local_devices
+        return (local[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total // len(local)
+
+
+def _shard_map() -> Callable[..., Any]:
+    if hasattr(jax, "shard_map"):
+        return functools.partial(jax.shard_map, check_vma=False)
+    from jax.experimental.shard_map import shard_map
+
+    return functools.partial(shard_map, check_rep=False)
+
+
+def usable_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+def to_host(tree: Any) -> Any:
+    """A copy of arrays that every device holds whole. It outlives the next iteration, which reuses their memory."""
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), tree)
+
+
+def is_first_process() -> bool:
+    """The one that writes the logs."""
+    return jax.process_index() == 0
+
+
+def largest_of_all_processes(*numbers: int) -> list[int]:
+    """How processes agree on a decision, such as to save or to stop. It is also a barrier."""
+    if jax.process_count() == 1:
+        return [int(number) for number in numbers]
+    return np.max(multihost_utils.process_allgather(np.array(numbers, dtype=np.int32)), axis=0).tolist()
+
+
+def join_processes(coordinator: str, processes: int, process_id: int, devices: int) -> None:
+    """Starts `jax.distributed`, with CPUs able to exchange arrays too."""
+    old_flag = "jax_cpu_enable_gloo_collectives"
+    if "jax_cpu_collectives_implementation" not in jax.config.values:
+        jax.config.update(old_flag, True)
+    # Under Slurm, JAX would otherwise give each process one GPU.
+    each = devices // processes
+    first = int(os.environ.get("SLURM_LOCALID", 0)) * each
+    jax.distributed.initialize(coordinator, processes, process_id, local_device_ids=list(range(first, first + each)))
+
+
+def offer_cpu_devices(count: int) -> None:
+    """Lets a machine without GPUs stand in for `count` devices. It has an effect only before JAX's first array."""
+    flags, name = os.environ.get("XLA_FLAGS", ""), "--xla_force_host_platform_device_count"
+    if 1 < count <= len(usable_cores()) and name not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {name}={count}".strip()

@@ -1,0 +1,38 @@
+"""When a run learns, evaluates and ends. Counted in Python's integers, which are exact at any size."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .algorithm import Algorithm
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """An iteration is one unroll of every environment and then, once the replay is full enough, its updates."""
+
+    steps_per_iteration: int
+    updates_per_iteration: int
+    warm_up: int
+    """The number of iterations before the first one with updates."""
+    iterations: int
+    num_evals: int
+
+    @classmethod
+    def of(cls, agent: Algorithm, config: Any) -> "Schedule":
+        steps = config.num_envs * agent.unroll_length * config.action_repeat
+        warm_up = max(ceil_div(agent.min_replay_size, agent.unroll_length) - 1, 0)
+        iterations = max(ceil_div(int(config.total_env_steps), steps), warm_up + 1)
+        return cls(steps, max(round(steps / agent.steps_per_update), 1), warm_up, iterations, config.num_evals)
+
+    @property
+    def total_steps(self) -> int:
+        return self.iterations * self.steps_per_iteration
+
+    def evaluates_after(self, done: int) -> bool:
+        """Evenly spread over the iterations that learn, at most once for each, and always after the last."""
+        learned, learning = done - self.warm_up, self.iterations - self.warm_up
+        return learned > 0 and learned * self.num_evals // learning > (learned - 1) * self.num_evals // learning

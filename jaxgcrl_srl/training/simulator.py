@@ -1,0 +1,89 @@
+"""Many copies of an environment, stepped together."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from brax.envs import Env, State
+
+# Far beyond any physical quantity, and small enough for a network to square in float32.
+_BLOWN_UP = 1e12
+
+
+class Simulator:
+    """Brax's training wrappers reuse one start for the whole run and drop each episode's last state. This does not."""
+
+    def __init__(self, env: Env, episode_length: int, action_repeat: int = 1) -> None:
+        self.env, self.action_repeat = env, action_repeat
+        self.episode_steps = math.ceil(episode_length / action_repeat)
+        """The number of actions in a full episode."""
+        # Jitted here so that training and evaluation trace the physics once between them.
+        self._reset, self._step = jax.jit(self._reset_one), jax.jit(self._step_one)
+        self._systems: Any = None
+        self._system_axes: Any = None
+
+    def randomised(self, randomization_fn: Callable[..., Any], key: jax.Array, num_envs: int) -> "Simulator":
+        """A simulator in which each copy has its own physics, by Brax's contract for a `randomization_fn`."""
+        twin = Simulator(self.env, self.episode_steps * self.action_repeat, self.action_repeat)
+        twin._systems, twin._system_axes = randomization_fn(self.env.sys, rng=jax.random.split(key, num_envs))
+        return twin
+
+    def reset(self, keys: jax.Array) -> State:
+        return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)
+
+    def step(self, state: State, action: jax.Array) -> State:
+        return jax.vmap(self._step, (self._system_axes, 0, 0))(self._systems, state, action)
+
+    def _reset_one(self, system: Any, key: jax.Array) -> State:
+        with self._using(system):
+            state = self.env.reset(key)
+        floats = functools.partial(jax.tree.map, lambda value: jnp.asarray(value, dtype=jnp.float32))
+        state = state.replace(**floats({name: getattr(state, name) for name in ("obs", "reward", "done", "metrics")}))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), state)
+
+    def _step_one(self, system: Any, state: State, action: jax.Array) -> State:
+        def once(before: State, _: None) -> tuple[State, jax.Array]:
+            with self._using(system):
+                after = self.env.step(jax.tree.map(lambda leaf: leaf, before), action)
+            after = jax.tree_util.tree_map_with_path(_as_before, before, after)
+            return after, after.reward
+
+        if self.action_repeat == 1:
+            return once(state, None)[0]
+        state, rewards = jax.lax.scan(once, state, None, self.action_repeat)
+        return state.replace(reward=rewards.sum())
+
+    @contextlib.contextmanager
+    def _using(self, system: Any) -> Iterator[None]:
+        if system is None:
+            yield
+            return
+        robot = self.env.unwrapped
+        usual, robot.sys = robot.sys, system
+        try:
+            yield
+        finally:
+            robot.sys = usual
+
+
+def _as_before(path: Any, before: jax.Array, after: Any) -> jax.Array:
+    """Environments return Python numbers and flags where `reset` gave floats; a compiled loop needs one type."""
+    if jnp.issubdtype(jnp.result_type(after), jnp.floating) and not jnp.issubdtype(before.dtype, jnp.floating):
+        raise TypeError(f"step returns a float as state{jax.tree_util.keystr(path)}, where reset gives {before.dtype}")
+    return jnp.asarray(after, dtype=before.dtype)
+
+
+def blew_up(observation: jax.Array) -> jax.Array:
+    """Whether an observation holds NaN, infinity, or a number well on its way there: [envs, size] -> [envs]."""
+    return ~jnp.all(jnp.abs(observation) < _BLOWN_UP, axis=-1)
+
+
+def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over pytrees, with one condition for each environment."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(condition, range(1, jnp.ndim(b))), a, b), chosen, otherwise
+    )

@@ -1,0 +1,8 @@
+"""The one place that works round JaxGCRL's faults. docs/upstream.md lists them; patches/ holds their cures.
+
+Importing this package makes `jaxgcrl` importable, so it comes before any import of JaxGCRL.
+"""
+
+from .importing import import_jaxgcrl
+
+import_jaxgcrl()

@@ -1,0 +1,58 @@
+"""Builds JaxGCRL's own environments, where its `create_env` cannot."""
+
+import sys
+import xml.etree.ElementTree as ET
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxgcrl.envs
+from brax.envs import Env, PipelineEnv
+from jaxgcrl.utils.env import create_env
+
+from .rebinding import rebound
+
+Cells = Sequence[Sequence[int | str]]
+"""A maze in JaxGCRL's notation: 1 wall, 0 free, "r" start, "g" goal, "b" ball."""
+
+_PACKAGE_FOLDER = Path(jaxgcrl.envs.__file__).parent.parent
+_SLIDE_LIMIT = 100
+
+
+def build_listed(name: str, backend: str) -> Env:
+    """An environment that `create_env` builds as it should."""
+    return create_env(name, backend=backend)
+
+
+def build_arm(arm: type[PipelineEnv], backend: str) -> Env:
+    """An arm, from any working folder: its XML path is relative to JaxGCRL's package."""
+    env = arm.__new__(arm)
+    path = str(_PACKAGE_FOLDER / env._get_xml_path())
+    env._get_xml_path = lambda: path
+    arm.__init__(env, backend=backend)
+    del env._get_xml_path
+    return env
+
+
+def build_maze(robot: type[PipelineEnv], cells: Cells, scale: float, backend: str) -> PipelineEnv:
+    """A maze robot in any layout. JaxGCRL takes layouts by name only, so ours stands in for its U maze."""
+    make_maze = rebound(sys.modules[robot.__module__].make_maze, U_MAZE=cells)
+    extent = max(len(cells), len(cells[0])) * scale
+
+    def make_roomy_maze(*args: Any) -> tuple[Any, ...]:
+        xml, *places = make_maze(*args)
+        return _widen_slides(xml, extent), *places
+
+    env = robot.__new__(robot)
+    initialise = rebound(robot.__init__, make_maze=make_roomy_maze)
+    initialise(env, backend=backend, maze_layout_name="u_maze", maze_size_scaling=scale)
+    return env
+
+
+def _widen_slides(xml: bytes, extent: float) -> bytes:
+    """The goal marker, the point robot and the ball slide on joints that end at ±100, inside a large maze."""
+    root = ET.fromstring(xml)
+    limit = max(_SLIDE_LIMIT, 2 * extent)
+    for joint in root.iterfind(f".//joint[@type='slide'][@range='-{_SLIDE_LIMIT} {_SLIDE_LIMIT}']"):
+        joint.set("range", f"{-limit} {limit}")
+    return ET.tostring(root)
