@@ -135,9 +135,9 @@ class ActorCritic(abc.ABC):
         }
         return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
 
-    def act(self, task: Task, params: Params, observation: jax.Array, key: jax.Array | None) -> jax.Array:
+    def act(self, task: Task, params: Params, observation: jax.Array, noise: jax.Array | float = 0.0) -> jax.Array:
         mean, log_std = self._policy(task, params["actor"], *task.split(observation))
-        return jnp.tanh(mean) if key is None else squashed_sample(mean, log_std, key)[0]
+        return jnp.tanh(mean + jnp.exp(log_std) * noise)
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""

@@ -16,7 +16,7 @@ _OURS, _THEIRS = "srl scaled_crl", "crl sac td3 ppo"
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {_THEIRS: {"total_env_steps": 50_000_000, "episode_length": 1001, "num_envs": 256, "num_evals": 200}},
     "cpu": {
-        f"{_OURS} {_THEIRS}": {"total_env_steps": 600_000, "num_envs": 64, "num_eval_envs": 128, "num_evals": 10},
+        f"{_OURS} {_THEIRS}": {"total_env_steps": 600_000, "num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
         _OURS: {
             "episode_length": 250,
             "depth": 4,

@@ -40,7 +40,7 @@ class StoredRun:
     def act(self, params: Params, observation: jax.Array) -> jax.Array:
         agent = self.recipe.agent
         if self.recipe.is_resumable:
-            return agent.act(self.task, params, observation, None)
+            return agent.act(self.task, params, observation)
         return own_agents.policy(agent, params, observation, self.task.action_size)
 
     def make_env(self, name: str | None, scale: float | None, maze_file: str | None) -> tuple[str, Env]:

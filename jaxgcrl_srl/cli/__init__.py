@@ -1,11 +1,14 @@
 """The `jaxgcrl` command: one module for each of its verbs."""
 
+import gc
 import importlib
 import importlib.metadata
 import logging
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
+
+import jax
 
 from ..agents.presets import AGENTS
 from ..errors import RunError, UserError, unknown_name
@@ -22,7 +25,15 @@ _COMMANDS = {
 
 
 def main() -> NoReturn:
+    _hasten_tracing()
     sys.exit(run(sys.argv[1:]))
+
+
+def _hasten_tracing() -> None:
+    """Tracing the physics makes millions of small objects, and records a whole traceback for each operation."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 
 def run(arguments: Sequence[str]) -> int:

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import jax
 import tyro
 
 from ..agents.stored import StoredRun
 from ..envs.task import Task
 from ..errors import RunError, require_range
-from ..training.evaluation import Rollouts, roll_out
+from ..training.devices import Devices
+from ..training.evaluation import Rollouts
 from ..training.simulator import Simulator
+from ..training.workers import Workers
 from ..upstream.compile_cache import use_compile_cache
+
+_STEPS_IN_AN_UNROLL = 50
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,10 @@ class Player:
         use_compile_cache()
 
     def play(self, episodes: int) -> Rollouts:
-        simulator = Simulator(self.env, self.episode_length, self.action_repeat)
-
-        @jax.jit
-        def play(params: dict[str, jax.Array], keys: jax.Array) -> Rollouts:
-            return roll_out(simulator, self.task, lambda observation: self.run.act(params, observation), keys)
-
-        rollouts = jax.device_get(play(self.run.params, jax.random.split(jax.random.PRNGKey(self.seed), episodes)))
+        simulator, act = Simulator(self.env, self.episode_length, self.action_repeat), self.run.act
+        steps = min(simulator.episode_steps, _STEPS_IN_AN_UNROLL)
+        workers = Workers(simulator, self.task, lambda params, obs, _: act(params, obs), episodes, steps, Devices(1))
+        rollouts = workers.evaluate(self.run.params, (self.seed, 0, 0))
         if rollouts.blew_up.all():
             raise RunError(f"the simulator returned NaN or infinity in every one of the {episodes} episodes.")
         return rollouts

@@ -79,7 +79,7 @@ class Launch:
             use_compile_cache()
             trainer.compile()
             loop = Loop(trainer, checkpoint.state(trainer.shapes) if checkpoint else trainer.start(), progress)
-            act = functools.partial(recipe.agent.act, trainer.task, key=None)
+            act = functools.partial(recipe.agent.act, trainer.task)
             with self._watched(config, loop.steps, schedule.warm_up * schedule.steps_per_iteration, act) as watch:
                 for row in run_durably(loop, self.folder, recipe.run):
                     watch(loop.steps, row, lambda: loop.params)

@@ -41,8 +41,8 @@ class Algorithm(Protocol):
 
     def init(self, task: Task, key: jax.Array) -> Learner: ...
 
-    def act(self, task: Task, params: Params, observation: jax.Array, key: jax.Array | None) -> jax.Array:
-        """A sampled action; without a key, the deterministic one."""
+    def act(self, task: Task, params: Params, observation: jax.Array, noise: jax.Array | float = 0.0) -> jax.Array:
+        """Standard normal noise, shaped like the action, gives a sampled action; zero gives the deterministic one."""
 
     def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
         """A batch: any pytree of arrays with `size` rows."""

@@ -32,7 +32,12 @@ def train(
     trainer = Trainer(agent, config, train_env, eval_env or train_env, randomization_fn)
 
     def make_policy(params: Params, deterministic: bool = True) -> Callable[..., tuple[jax.Array, dict[str, Any]]]:
-        return lambda obs, key=None: (agent.act(trainer.task, params, obs, None if deterministic else key), {})
+        def policy(observation: jax.Array, key: Any = None) -> tuple[jax.Array, dict[str, Any]]:
+            shape = (*observation.shape[:-1], trainer.task.action_size)
+            noise = 0.0 if deterministic else jax.random.normal(key, shape)
+            return agent.act(trainer.task, params, observation, noise), {}
+
+        return policy
 
     trainer.compile()
     loop = Loop(trainer, trainer.start(), Progress())

@@ -41,6 +41,11 @@ class Devices:
 
         return _shard_map()(with_own_key, mesh=self.mesh, in_specs=(REPEATED, *arguments), out_specs=SPLIT)
 
+    def put(self, numbers: int | list[int]) -> jax.Array:
+        """On every device."""
+        array = np.array(numbers, dtype=np.uint32)
+        return jax.make_array_from_callback(array.shape, self.repeated, lambda _: array)
+
     def describe(self) -> str:
         device = self.mesh.local_devices[0]
         kind = f"CPU, {len(usable_cores())} cores" if device.platform == "cpu" else device.device_kind

@@ -1,63 +1,55 @@
-"""Evaluates a deterministic policy on fresh episodes, under JaxGCRL's metric names."""
+"""Whole episodes and their summary, under JaxGCRL's metric names. This part runs on the host."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..envs.task import Task
 from ..survival.bounds import occupancy_bounds
-from .simulator import Simulator, blew_up, select
+from .rollout import Unroll
 
 
 class Rollouts(NamedTuple):
     """Whole episodes: [episodes, ...]."""
 
-    first_observation: jax.Array
-    achieved: jax.Array
+    first_observation: np.ndarray
+    achieved: np.ndarray
     """[episodes, steps, G]: φ(s₁), φ(s₂), …; only the first `length` are real."""
-    inside: jax.Array
+    inside: np.ndarray
     """[episodes, steps]: the environment's own `success`, and False once the episode has ended."""
-    steps_reached: jax.Array
+    steps_reached: np.ndarray
     """The number of steps in the goal by the relabeler's test, which should agree with `inside`."""
-    totals: dict[str, jax.Array]
+    totals: dict[str, np.ndarray]
     """Each of the environment's metrics, summed over the episode."""
-    length: jax.Array
-    blew_up: jax.Array
+    length: np.ndarray
+    blew_up: np.ndarray
 
 
-def roll_out(simulator: Simulator, task: Task, policy: Callable[[jax.Array], jax.Array], keys: jax.Array) -> Rollouts:
-    """One episode from each key. With `jax.random.split(key, n)` the starts are those of JaxGCRL's evaluator."""
-
-    def numbers(state: Any) -> dict[str, jax.Array]:
-        return {name: value for name, value in state.metrics.items() if np.ndim(value) == 1} | {"reward": state.reward}
-
-    def step(carry: Any, _: None) -> tuple[Any, Any]:
-        state, running, totals, lost = carry
-        state = simulator.step(state, policy(state.obs))
-        lost |= running & blew_up(state.obs)
-        totals = select(running, jax.tree.map(jnp.add, totals, numbers(state)), totals)
-        achieved = task.achieved(state.obs)
-        reached = task.reached(achieved, task.split(state.obs)[1])
-        seen = achieved, running & (state.metrics["success"] > 0), running & reached, running
-        return (state, running & ~(state.done > 0) & ~lost, totals, lost), seen
-
-    start = simulator.reset(keys)
-    lost = blew_up(start.obs)
-    carry = start, ~lost, jax.tree.map(jnp.zeros_like, numbers(start)), lost
-    (_, _, totals, lost), (achieved, inside, reached, running) = jax.lax.scan(
-        step, carry, None, simulator.episode_steps
-    )
-    lost |= ~jnp.isfinite(totals["success"]) | ~jnp.isfinite(totals["reward"])
-    return Rollouts(start.obs, achieved.swapaxes(0, 1), inside.T, reached.sum(0), totals, running.sum(0), lost)
+def first_episodes(unrolls: Iterable[Unroll], episode_steps: int) -> Rollouts:
+    """Reads successive unrolls until the first episode of every environment has ended."""
+    parts, ended = [], np.array(False)
+    for part in unrolls:
+        parts.append(part)
+        ended = ended | part.transitions.ended.any(axis=1)
+        if ended.all():
+            break
+    seen = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1)[:, :episode_steps], *parts)
+    steps = seen.transitions
+    length = np.argmax(steps.ended, axis=1) + 1
+    running = np.arange(steps.ended.shape[1]) < length[:, None]
+    with np.errstate(invalid="ignore"):
+        totals = {name: np.sum(values, axis=1, where=running, dtype=float) for name, values in seen.metrics.items()}
+    inside = np.pad(running & (seen.metrics["success"] > 0), ((0, 0), (0, episode_steps - running.shape[1])))
+    lost = np.any(running & steps.blew_up, axis=1) | ~np.isfinite(totals["success"]) | ~np.isfinite(totals["reward"])
+    reached = np.sum(running & seen.reached, axis=1)
+    return Rollouts(steps.observation[:, 0], steps.achieved, inside, reached, totals, length, lost)
 
 
 def intact(rollouts: Rollouts) -> Rollouts:
-    """The episodes that did not blow up, on the host."""
-    kept = ~np.asarray(rollouts.blew_up)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[kept], rollouts)
+    """The episodes that did not blow up."""
+    return jax.tree.map(lambda leaf: leaf[~rollouts.blew_up], rollouts)
 
 
 def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[str, float]:
@@ -66,7 +58,7 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
     kept = intact(rollouts)
     if not len(kept.length):
         return metrics
-    bounds = occupancy_bounds(kept.inside, dwell)
+    bounds = occupancy_bounds(jnp.asarray(kept.inside), dwell)
     means = {
         **{f"eval/episode_{name}": total for name, total in kept.totals.items()},
         "eval/episode_success_any": kept.totals["success"] > 0,

@@ -17,7 +17,7 @@ _DRAWS_FOR_A_SAMPLE = 4
 
 
 class Transitions(NamedTuple):
-    """An unroll: [steps, envs, ...]."""
+    """An unroll: [envs, steps, ...]."""
 
     observation: jax.Array
     action: jax.Array
@@ -79,20 +79,20 @@ class Replay:
 
     def add(self, unroll: Transitions, episode_steps: int) -> "Replay":
         """Stores an unroll, and tells the earlier steps of each unfinished episode how it went on."""
-        steps, cursor = len(unroll.age), self.cursor[0]
-        length, fell = (future.T for future in _futures(unroll))
+        steps, cursor = unroll.age.shape[1], self.cursor[0]
+        length, fell = _futures(unroll)
         back = jnp.arange(-min(episode_steps - 1, self.capacity - steps), 0)
         earlier = (cursor + back) % self.capacity
-        continued = -back <= unroll.age[0][:, None]
+        continued = -back <= unroll.age[:, :1]
         extended = jnp.where(length[:, :1] > 0, length[:, :1] - back, 0)
         length = jnp.concatenate([jnp.where(continued, extended, self.length[:, earlier]), length], axis=1)
         fell = jnp.concatenate([jnp.where(continued, fell[:, :1], self.fell[:, earlier]), fell], axis=1)
         slots = (cursor + jnp.arange(steps)) % self.capacity
         touched, repeated = jnp.concatenate([earlier, slots]), jnp.concatenate([slots, slots + self.capacity])
-        achieved = jnp.tile(unroll.achieved.transpose(1, 2, 0), 2)
+        achieved = jnp.tile(unroll.achieved.swapaxes(1, 2), 2)
         return Replay(
-            observation=self.observation.at[:, slots].set(unroll.observation.swapaxes(0, 1)),
-            action=self.action.at[:, slots].set(unroll.action.swapaxes(0, 1)),
+            observation=self.observation.at[:, slots].set(unroll.observation),
+            action=self.action.at[:, slots].set(unroll.action),
             achieved=self.achieved.at[:, :, repeated].set(achieved, mode="drop"),
             length=self.length.at[:, touched].set(length),
             fell=self.fell.at[:, touched].set(fell),
@@ -123,8 +123,8 @@ class Replay:
 
 
 def _futures(unroll: Transitions) -> tuple[jax.Array, jax.Array]:
-    """For each step, the `length` and `fell` of its episode as far as this unroll shows them: [steps, envs] each."""
-    index = jnp.arange(len(unroll.age))[:, None]
-    last = jax.lax.cummin(jnp.where(unroll.ended, index, index[-1]), axis=0, reverse=True)
-    fell, blew_up = (jnp.take_along_axis(outcome, last, axis=0) for outcome in (unroll.fell, unroll.blew_up))
+    """For each step, the `length` and `fell` of its episode as far as this unroll shows them: [envs, steps] each."""
+    index = jnp.arange(unroll.age.shape[1])
+    last = jax.lax.cummin(jnp.where(unroll.ended, index, index[-1]), axis=1, reverse=True)
+    fell, blew_up = (jnp.take_along_axis(outcome, last, axis=1) for outcome in (unroll.fell, unroll.blew_up))
     return jnp.where(blew_up, 0, last - index + 1), fell

@@ -1,4 +1,7 @@
-"""Collects experience, with a fresh start and goal for every episode."""
+"""Runs a policy in many environments, with a fresh start and goal for every episode.
+
+Training and evaluation both use this one program, because compiling the physics is most of a run's start-up.
+"""
 
 from collections.abc import Callable
 
@@ -22,9 +25,19 @@ class Episodes:
 
     @classmethod
     def unstarted(cls, simulator: Simulator, num_envs: int) -> "Episodes":
-        shapes = jax.eval_shape(simulator.reset, jax.ShapeDtypeStruct((num_envs, 2), jnp.uint32))
-        state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        state = jax.tree.map(lambda leaf: jnp.zeros((num_envs, *leaf.shape), leaf.dtype), simulator.state_shapes)
         return cls(state, jnp.zeros(num_envs, dtype=jnp.int32))
+
+
+@struct.dataclass
+class Unroll:
+    """[envs, steps, ...]."""
+
+    transitions: Transitions
+    metrics: dict[str, jax.Array]
+    """The environment's own, and its reward."""
+    reached: jax.Array
+    """Whether the step ended in the commanded goal, by the relabeler's test."""
 
 
 def unroll(
@@ -33,21 +46,26 @@ def unroll(
     policy: Callable[[jax.Array, jax.Array], jax.Array],
     episodes: Episodes,
     keys: jax.Array,
-) -> tuple[Episodes, Transitions]:
-    """One step of every environment for each of `keys`."""
+) -> tuple[Episodes, Unroll]:
+    """One step of every environment for each key. `policy(observation, noise)` is given standard normal noise."""
+    num_envs = len(episodes.age)
 
-    def step(episodes: Episodes, key: jax.Array) -> tuple[Episodes, Transitions]:
-        reset_key, action_key = jax.random.split(key)
+    def step(episodes: Episodes, key: jax.Array) -> tuple[Episodes, Unroll]:
         # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
-        fresh = simulator.reset(jax.random.split(reset_key, len(episodes.age)))
-        before = select(episodes.age == 0, fresh, episodes.state)
-        action = policy(before.obs, action_key)
+        before = select(episodes.age == 0, simulator.reset(jax.random.split(key, num_envs)), episodes.state)
+        # Folded with a number that no environment has, so that it is none of their keys.
+        noise = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (num_envs, task.action_size))
+        action = policy(before.obs, noise)
         after = simulator.step(before, action)
-        lost = blew_up(before.obs) | blew_up(after.obs)
-        fell = after.done > 0
+        lost, fell, achieved = blew_up(before.obs) | blew_up(after.obs), after.done > 0, task.achieved(after.obs)
         ended = fell | lost | (episodes.age + 1 >= simulator.episode_steps)
-        stored = select(lost, (0.0, 0.0, 0.0), (before.obs, action, task.achieved(after.obs)))
-        transition = Transitions(stored[0], stored[1], stored[2], episodes.age, ended, fell, lost)
-        return Episodes(after, jnp.where(ended, 0, episodes.age + 1)), transition
+        stored = select(lost, (0.0, 0.0, 0.0), (before.obs, action, achieved))
+        seen = Unroll(
+            Transitions(stored[0], stored[1], stored[2], episodes.age, ended, fell, lost),
+            {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
+            task.reached(achieved, task.split(after.obs)[1]),
+        )
+        return Episodes(after, jnp.where(ended, 0, episodes.age + 1)), seen
 
-    return jax.lax.scan(step, episodes, keys)
+    episodes, seen = jax.lax.scan(step, episodes, keys)
+    return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)

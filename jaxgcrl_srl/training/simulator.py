@@ -21,16 +21,19 @@ class Simulator:
         self.env, self.action_repeat = env, action_repeat
         self.episode_steps = math.ceil(episode_length / action_repeat)
         """The number of actions in a full episode."""
-        # Jitted here so that training and evaluation trace the physics once between them.
+        # Jitted here so that the physics is traced once, for however many batch sizes.
         self._reset, self._step = jax.jit(self._reset_one), jax.jit(self._step_one)
         self._systems: Any = None
         self._system_axes: Any = None
 
-    def randomised(self, randomization_fn: Callable[..., Any], key: jax.Array, num_envs: int) -> "Simulator":
-        """A simulator in which each copy has its own physics, by Brax's contract for a `randomization_fn`."""
-        twin = Simulator(self.env, self.episode_steps * self.action_repeat, self.action_repeat)
-        twin._systems, twin._system_axes = randomization_fn(self.env.sys, rng=jax.random.split(key, num_envs))
-        return twin
+    def randomise(self, randomization_fn: Callable[..., Any], key: jax.Array, num_envs: int) -> None:
+        """Gives each copy its own physics, by Brax's contract for a `randomization_fn`."""
+        self._systems, self._system_axes = randomization_fn(self.env.sys, rng=jax.random.split(key, num_envs))
+
+    @functools.cached_property
+    def state_shapes(self) -> State:
+        """Of one copy."""
+        return jax.eval_shape(self._reset, None, jax.ShapeDtypeStruct((2,), jnp.uint32))
 
     def reset(self, keys: jax.Array) -> State:
         return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)

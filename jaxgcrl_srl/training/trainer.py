@@ -1,4 +1,4 @@
-"""The compiled programs of a run: collect, learn and evaluate.
+"""The compiled programs of a run: unroll, store and learn.
 
 All of a run's state is one pytree, and each random key comes from the seed and the iteration's number. So a run goes
 on exactly from any iteration, and no evaluation, checkpoint or change of length alters what it learns.
@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from brax.envs import Env
 from flax import struct
 
@@ -19,12 +18,13 @@ from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params
-from .devices import REPEATED, SPLIT, Devices, to_host
-from .evaluation import Rollouts, roll_out
-from .replay import Replay
-from .rollout import Episodes, unroll
+from .devices import SPLIT, Devices, to_host
+from .evaluation import Rollouts
+from .replay import Replay, Transitions
+from .rollout import Episodes
 from .schedule import Schedule
 from .simulator import Simulator
+from .workers import Workers, key_of
 
 _INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE = range(5)
 
@@ -50,24 +50,24 @@ class Trainer:
         """`config` is JaxGCRL's RunConfig or our RunSettings."""
         require_range(config, "total_env_steps episode_length num_envs num_eval_envs num_evals action_repeat", 1)
         self.agent, self.config, self.schedule = agent, config, Schedule.of(agent, config)
-        self.task, self.eval_task = Task.of(train_env), Task.of(eval_env)
-        self.devices = Devices(_device_count(config))
-        self.simulator = self.eval_simulator = Simulator(train_env, config.episode_length, config.action_repeat)
-        if eval_env is not train_env:
-            self.eval_simulator = Simulator(eval_env, config.episode_length, config.action_repeat)
-        if randomization_fn:
-            self._randomise(randomization_fn)
+        self.task, self.devices = Task.of(train_env), Devices(_device_count(config))
+        self.collectors = self.evaluators = self._workers(train_env, config.num_envs, randomization_fn, 0)
+        if eval_env is not train_env or config.num_eval_envs != config.num_envs or randomization_fn:
+            self.evaluators = self._workers(eval_env, config.num_eval_envs, randomization_fn, 1)
+        self.simulator = self.collectors.simulator
         self._check()
 
-    def _randomise(self, randomization_fn: Callable[..., Any]) -> None:
-        if self.devices.count > 1:
-            raise UserError("a randomization_fn works on one device only.")
-        train_key, eval_key = self._key(_RANDOMISE, 0), self._key(_RANDOMISE, 1)
-        self.simulator = self.simulator.randomised(randomization_fn, train_key, self.config.num_envs)
-        self.eval_simulator = self.eval_simulator.randomised(randomization_fn, eval_key, self.config.num_eval_envs)
+    def _workers(self, env: Env, count: int, randomization_fn: Callable[..., Any] | None, number: int) -> Workers:
+        simulator = Simulator(env, self.config.episode_length, self.config.action_repeat)
+        if randomization_fn:
+            if self.devices.count > 1:
+                raise UserError("a randomization_fn works on one device only.")
+            simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
+        act = functools.partial(self.agent.act, self.task)
+        return Workers(simulator, Task.of(env), act, count, self.agent.unroll_length, self.devices)
 
     def _check(self) -> None:
-        check_same_task(self.task, self.eval_task, "the evaluation environment")
+        check_same_task(self.task, self.evaluators.task, "the evaluation environment")
         self.agent.check(self.task, self.simulator.episode_steps)
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
@@ -87,50 +87,43 @@ class Trainer:
     @functools.cached_property
     def shapes(self) -> TrainState:
         """The state's shapes, each with the sharding that it has on the devices."""
-        shapes = jax.eval_shape(self._start, np.uint32(0))
-
-        def placed(sharding: Any, part: Any) -> Any:
-            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), part)
-
-        return jax.tree.map(placed, self._shardings, shapes)
+        return jax.tree.map(_placed, self._shardings, jax.eval_shape(self._start, self._seeds(_INIT, 0)))
 
     def start(self) -> TrainState:
-        return self._start(np.uint32(self.config.seed))
+        return self._start(self._seeds(_INIT, 0))
 
     def compile(self) -> None:
-        """Compiles the three programs side by side, each while the next is traced."""
-        state, clock = self.shapes, jax.ShapeDtypeStruct((2,), jnp.uint32, sharding=self.devices.repeated)
-        split, repeated = self.devices.split, self.devices.repeated
-        programs = (
-            (self._collect, (2, 3), (split, split, repeated), (state.learner.params, state.episodes, state.replay)),
-            (self._evaluate, (), repeated, (state.learner.params,)),
-            (self._learn, (1,), repeated, (state.learner, state.replay)),
-        )
+        """Compiles the long programs side by side, each while the next is traced, before any iteration is timed."""
+        state, seeds, exploring = self.shapes, self._seeds(_INIT, 0), self.devices.put(1)
         with ThreadPoolExecutor() as pool:
-            compiling = [
-                pool.submit(jax.jit(program, donate_argnums=donated, out_shardings=out).lower(clock, *inputs).compile)
-                for program, donated, out, inputs in programs
-            ]
-        self._compiled_collect, self._compiled_evaluate, self._compiled_learn = (job.result() for job in compiling)
+            unrolls = {}
+            for workers in dict.fromkeys((self.collectors, self.evaluators)):
+                episodes = _placed(self.devices.split, jax.eval_shape(workers.unstarted))
+                unrolls[workers] = pool.submit(
+                    workers.program.lower(seeds, exploring, state.learner.params, episodes).compile
+                )
+            learn = jax.jit(self._learn, donate_argnums=1, out_shardings=self.devices.repeated)
+            self._compiled_learn = learn.lower(seeds, state.learner, state.replay).compile()
+        for workers, job in unrolls.items():
+            workers.program = job.result()
 
     def iterate(self, state: TrainState, iteration: int) -> tuple[TrainState, Metrics]:
         """Runs iteration 0, 1, … in the memory of `state`, which must not be used again."""
-        clock, learner, losses = self._clock(iteration), state.learner, {}
-        episodes, replay, counts = self._compiled_collect(clock, learner.params, state.episodes, state.replay)
+        learner, losses, exploring = state.learner, {}, self.devices.put(1)
+        episodes, seen = self.collectors.program(
+            self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
+        )
+        replay, counts = self._store(state.replay, seen.transitions)
         if iteration >= self.schedule.warm_up:
-            learner, losses = self._compiled_learn(clock, learner, replay)
+            learner, losses = self._compiled_learn(self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
 
     def evaluate(self, params: Params, iteration: int) -> Rollouts:
-        return to_host(self._compiled_evaluate(self._clock(iteration), params))
+        return self.evaluators.evaluate(params, (self.config.seed, _EVALUATE, iteration))
 
-    def _clock(self, iteration: int) -> jax.Array:
+    def _seeds(self, purpose: int, iteration: int) -> jax.Array:
         """The seed is an argument, so that all the seeds of an experiment share the compiled programs."""
-        clock = np.array([self.config.seed, iteration], dtype=np.uint32)
-        return jax.make_array_from_callback(clock.shape, self.devices.repeated, lambda _: clock)
-
-    def _key(self, purpose: int, number: int) -> jax.Array:
-        return _key(np.array([self.config.seed, number], dtype=np.uint32), purpose)
+        return self.devices.put([self.config.seed, purpose, iteration, 0])
 
     @property
     def _shardings(self) -> Any:
@@ -139,8 +132,8 @@ class Trainer:
 
     @functools.cached_property
     def _start(self) -> Callable[..., TrainState]:
-        def start(seed: jax.Array) -> TrainState:
-            learner = self.agent.init(self.task, _key((seed, 0), _INIT))
+        def start(seeds: jax.Array) -> TrainState:
+            learner = self.agent.init(self.task, key_of(seeds))
             return TrainState(learner, Episodes.unstarted(self.simulator, self.config.num_envs), self._empty_replay())
 
         return jax.jit(start, out_shardings=self._shardings)
@@ -149,38 +142,28 @@ class Trainer:
         lookahead = min(self.agent.lookahead, self.simulator.episode_steps)
         return Replay.empty(self.task, self.config.num_envs, self.agent.max_replay_size, lookahead)
 
-    def _collect(self, clock: jax.Array, params: Params, episodes: Episodes, replay: Replay) -> Any:
-        def collect(key: jax.Array, params: Params, episodes: Episodes, replay: Replay) -> Any:
-            policy = functools.partial(self.agent.act, self.task, params)
-            keys = jax.random.split(key, self.agent.unroll_length)
-            episodes, steps = unroll(self.simulator, self.task, policy, episodes, keys)
-            counts = {"blowups": steps.blew_up.sum(axis=0), "episodes": steps.ended.sum(axis=0)}
-            return episodes, replay.add(steps, self.simulator.episode_steps), counts
+    @functools.cached_property
+    def _store(self) -> Callable[..., Any]:
+        add = self.devices.each(lambda _, replay, steps: replay.add(steps, self.simulator.episode_steps), SPLIT, SPLIT)
 
-        on_each_device = self.devices.each(collect, REPEATED, SPLIT, SPLIT)
-        episodes, replay, counts = on_each_device(_key(clock, _COLLECT), params, episodes, replay)
-        return episodes, replay, jax.tree.map(jnp.sum, counts)
+        def store(replay: Replay, steps: Transitions) -> tuple[Replay, Metrics]:
+            counts = {"blowups": steps.blew_up.sum(), "episodes": steps.ended.sum()}
+            return add(jax.random.PRNGKey(0), replay, steps), counts
 
-    def _learn(self, clock: jax.Array, learner: Learner, replay: Replay) -> tuple[Learner, Metrics]:
+        return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
+
+    def _learn(self, seeds: jax.Array, learner: Learner, replay: Replay) -> tuple[Learner, Metrics]:
         share = self.agent.batch_size // self.devices.count
         sample = self.devices.each(lambda key, replay: self.agent.sample(self.task, replay, key, share), SPLIT)
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
             return self.agent.update(self.task, learner, sample(keys[0], replay), keys[1])
 
-        keys = jax.random.split(_key(clock, _LEARN), (self.schedule.updates_per_iteration, 2))
+        keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
         # The last update can spoil the weights while its own loss is finite.
-        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((learner, losses))]).all()
-        return learner, {"losses": jax.tree.map(jnp.mean, losses), "finite": finite}
-
-    def _evaluate(self, clock: jax.Array, params: Params) -> Rollouts:
-        def evaluate(key: jax.Array, params: Params) -> Rollouts:
-            keys = jax.random.split(key, self.config.num_eval_envs // self.devices.count)
-            policy = functools.partial(self.agent.act, self.task, params, key=None)
-            return roll_out(self.eval_simulator, self.eval_task, policy, keys)
-
-        return self.devices.each(evaluate, REPEATED)(_key(clock, _EVALUATE), params)
+        numbers = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves((learner.params, losses))])
+        return learner, {"losses": jax.tree.map(jnp.mean, losses), "finite": jnp.isfinite(numbers).all()}
 
 
 def check_replay_fits(needed: int, memory: int) -> None:
@@ -191,8 +174,8 @@ def check_replay_fits(needed: int, memory: int) -> None:
         )
 
 
-def _key(clock: Any, purpose: int) -> jax.Array:
-    return jax.random.fold_in(jax.random.fold_in(jax.random.PRNGKey(clock[0]), purpose), clock[1])
+def _placed(sharding: Any, shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes)
 
 
 def _device_count(config: Any) -> int:
