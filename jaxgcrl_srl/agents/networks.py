@@ -9,6 +9,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from .norm_swish import norm_swish
+
 LAYERS_IN_A_BLOCK = 4
 _LOG_STD_MIN, _LOG_STD_MAX = -5.0, 2.0
 
@@ -32,7 +34,9 @@ class Trunk(nn.Module):
         return x
 
     def _layer(self, x: jax.Array, number: int) -> jax.Array:
-        return nn.swish(nn.LayerNorm(name=f"norm_{number}")(Dense(self.width, name=f"dense_{number}")(x)))
+        scale = self.param(f"scale_{number}", nn.initializers.ones, (self.width,))
+        shift = self.param(f"shift_{number}", nn.initializers.zeros, (self.width,))
+        return norm_swish(Dense(self.width, name=f"dense_{number}")(x), scale, shift)
 
 
 class Encoder(nn.Module):

@@ -25,11 +25,11 @@ _COMMANDS = {
 
 
 def main() -> NoReturn:
-    _hasten_tracing()
+    hasten_tracing()
     sys.exit(run(sys.argv[1:]))
 
 
-def _hasten_tracing() -> None:
+def hasten_tracing() -> None:
     """Tracing the physics makes millions of small objects, and records a whole traceback for each operation."""
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)

@@ -23,4 +23,10 @@ def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: Arra
     return jnp.sum(jnp.where(survived | hit, softplus(jnp.where(hit, -logits, logits)), 0.0), axis=-1)
 
 
-softplus = jax.nn.softplus
+@jax.custom_jvp
+def softplus(x: jax.Array) -> jax.Array:
+    """log(1 + eˣ). JAX's own has a gradient that costs two more exponentials for each of the K logits."""
+    return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))

@@ -71,23 +71,25 @@ def _face_touches(centre: Vector, arm: Vector, radius: jax.Array, half_size: Vec
 def _edge_touch(centre: Vector, arm: Vector, radius: jax.Array, half_size: Vector) -> Touch:
     """Against the nearest edge, if the capsule's axis passes outside both of that edge's faces."""
     approaches = [_approach_to_edge(centre, arm, half_size, axis) for axis in _AXES]
-    squared, point, offset, outside = functools.reduce(lambda a, b: _where(b[0] < a[0], b, a), approaches)
-    distance = jnp.sqrt(jnp.maximum(squared, 1e-12))
-    depth = jnp.where(outside & (squared >= 1e-6), radius - distance, _APART)
-    return _touch(point, [part / distance for part in offset], radius, depth)
+    squared, reach, outside = functools.reduce(lambda a, b: _where(b[0] < a[0], b, a), approaches)
+    # XLA repeats cheap work for every value that needs it, but never a root or a division. So the search over the
+    # edges ends in one of each, and the rest follows from those two.
+    distance = jnp.sqrt(jnp.where(outside & (squared >= 1e-6), squared, (radius - _APART) ** 2))
+    point = _along(centre, arm, reach / _dot(arm, arm))
+    return _touch(
+        point, [jnp.maximum(point[i] - half_size[i], 0.0) / distance for i in _AXES], radius, radius - distance
+    )
 
 
-def _approach_to_edge(
-    centre: Vector, arm: Vector, half_size: Vector, axis: int
-) -> tuple[jax.Array, Vector, Vector, jax.Array]:
-    """(squared distance, nearest point of the capsule's axis, its offset from the edge, outside both faces)."""
+def _approach_to_edge(centre: Vector, arm: Vector, half_size: Vector, axis: int) -> tuple[jax.Array, ...]:
+    """(squared distance, arm · the way from the centre to the capsule's nearest point, outside both faces)."""
     i, j = (axis + 1) % 3, (axis + 2) % 3
     towards = [half_size[n] - centre[n] for n in _AXES]
     across = (towards[i] * arm[i] + towards[j] * arm[j]) / (arm[i] ** 2 + arm[j] ** 2 + 1e-12)
     towards[axis] = jnp.minimum(jnp.clip(across, -1.0, 1.0) * arm[axis], towards[axis])
-    along = jnp.clip(_dot(towards, arm) / _dot(arm, arm), -1.0, 1.0)
-    offset = [along * arm[n] - towards[n] for n in _AXES]
-    return _dot(offset, offset), _along(centre, arm, along), offset, (offset[i] > 0) & (offset[j] > 0)
+    reach = jnp.clip(_dot(towards, arm), -_dot(arm, arm), _dot(arm, arm))
+    offset = [reach / _dot(arm, arm) * arm[n] - towards[n] for n in _AXES]
+    return _dot(offset, offset), reach, (offset[i] > 0) & (offset[j] > 0)
 
 
 def _touch(core: Vector, normal: Vector, radius: jax.Array, depth: jax.Array) -> Touch:

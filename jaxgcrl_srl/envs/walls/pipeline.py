@@ -65,35 +65,43 @@ class NearWallPipeline:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
     def _wall_contacts(self, system: base.System, links: base.Transform, shape: int) -> Contacts:
-        geoms = self._limbs[shape]
-        link = self._model.geom_bodyid[geoms] - 1
-        centre = links.pos[link] + jax.vmap(math.rotate)(system.geom_pos[geoms], links.rot[link])
+        limbs = self._limbs[shape]
+        geoms = np.repeat(limbs, len(_CELLS_AT_A_CORNER))
+        centre, arm = self._placed(system, links, limbs)
         box, is_wall = self._boxes_near(centre)
         half_size = [float(size) for size in self._model.geom_size[self._wall]]
-        offset = [centre[:, i, None] - box[i] for i in range(3)]
-        mirror = [jnp.where(part < 0, -1.0, 1.0) for part in offset]
-        local = [jnp.broadcast_to(jnp.abs(part), is_wall.shape) for part in offset]
-        radius = system.geom_size[geoms, :1]
+        mirror = [jnp.where(centre[i] < box[i], -1.0, 1.0) for i in range(3)]
+        local, radius = [jnp.abs(centre[i] - box[i]) for i in range(3)], system.geom_size[geoms, 0]
         touches: tuple[Touch, ...]
         if shape == _SPHERE:
             touches = (sphere_touch(local, radius, half_size),)
         else:
-            upright = jnp.array([0.0, 0.0, 1.0]) * system.geom_size[geoms, 1:2]
-            arm = jax.vmap(math.rotate)(jax.vmap(math.rotate)(upright, system.geom_quat[geoms]), links.rot[link])
-            touches = capsule_touches(local, [mirror[i] * arm[:, i, None] for i in range(3)], radius, half_size)
-        each = np.tile(np.repeat(np.arange(len(geoms)), len(_CELLS_AT_A_CORNER)), len(touches))
+            touches = capsule_touches(local, [mirror[i] * arm[i] for i in range(3)], radius, half_size)
+        geoms = np.tile(geoms, len(touches))
         return Contacts(
-            dist=jnp.concatenate([jnp.where(is_wall, -touch.depth, 1.0).ravel() for touch in touches]),
+            dist=jnp.concatenate([jnp.where(is_wall, -touch.depth, 1.0) for touch in touches]),
             pos=_stacked([[box[i] + mirror[i] * touch.point[i] for i in range(3)] for touch in touches]),
             frame=_stacked([[-mirror[i] * touch.normal[i] for i in range(3)] for touch in touches])[:, None],
-            friction=jnp.maximum(system.geom_friction[geoms[each], :1], system.geom_friction[self._wall, 0]),
-            elasticity=(system.elasticity[geoms[each]] + system.elasticity[self._wall]) / 2,
-            link_idx=(jnp.asarray(link[each]), jnp.full(len(each), -1)),
+            friction=jnp.maximum(system.geom_friction[geoms, :1], system.geom_friction[self._wall, 0]),
+            elasticity=(system.elasticity[geoms] + system.elasticity[self._wall]) / 2,
+            link_idx=(jnp.asarray(self._model.geom_bodyid[geoms] - 1), jnp.full(len(geoms), -1)),
         )
 
+    def _placed(self, system: base.System, links: base.Transform, limbs: np.ndarray) -> tuple[jax.Array, jax.Array]:
+        """Each limb's centre, and the way from there to a capsule's end, once for each cell: [3, 4·limbs] each."""
+        link, rotate = self._model.geom_bodyid[limbs] - 1, jax.vmap(math.rotate)
+        centre = links.pos[link] + rotate(system.geom_pos[limbs], links.rot[link])
+        upright = jnp.array([0.0, 0.0, 1.0]) * system.geom_size[limbs, 1:2]
+        arm = rotate(rotate(upright, system.geom_quat[limbs]), links.rot[link])
+        # Repeated by a matrix product, which XLA computes once. It would redo the rotations for each use of a repeat.
+        repeat = np.repeat(np.eye(len(limbs), dtype=np.float32), len(_CELLS_AT_A_CORNER), axis=1)
+        both = jnp.matmul(jnp.concatenate([centre, arm], axis=1).T, repeat, precision="highest")
+        return both[:3], both[3:]
+
     def _boxes_near(self, centre: jax.Array) -> tuple[list[jax.Array], jax.Array]:
-        """The centres of the four cells at each limb's nearest grid corner, and which are walls: [limbs, 4] each."""
-        row, column = (jnp.floor(centre[:, i, None] / self._scale) + _CELLS_AT_A_CORNER[:, i] for i in range(2))
+        """The centres of the four cells at each limb's nearest grid corner, and which of them are walls."""
+        cells = np.resize(_CELLS_AT_A_CORNER, (centre.shape[1], 2))
+        row, column = (jnp.floor(centre[i] / self._scale) + cells[:, i] for i in range(2))
         is_wall = jnp.asarray(self._walls)[
             jnp.clip(row + 1, 0, self._walls.shape[0] - 1).astype(int),
             jnp.clip(column + 1, 0, self._walls.shape[1] - 1).astype(int),
@@ -102,4 +110,4 @@ class NearWallPipeline:
 
 
 def _stacked(vectors: list[list[jax.Array]]) -> jax.Array:
-    return jnp.concatenate([jnp.stack(vector, axis=-1).reshape(-1, 3) for vector in vectors])
+    return jnp.concatenate([jnp.stack(vector, axis=-1) for vector in vectors])
