@@ -105,7 +105,7 @@ class ActorCritic(abc.ABC):
     def lookahead(self) -> int:
         return 0
 
-    def check(self, task: Task, episode_steps: int) -> None:  # noqa: B027  (most critics work on any task)
+    def check(self, episode_steps: int) -> None:  # noqa: B027  (most critics work in episodes of any length)
         pass
 
     @abc.abstractmethod

@@ -81,7 +81,7 @@ class SRL(ActorCritic):
         own_length = getattr(env, "episode_length", None) or self.horizon
         return self.replace(num_bins=self.num_bins or min(self.horizon, int(own_length)))
 
-    def check(self, task: Task, episode_steps: int) -> None:
+    def check(self, episode_steps: int) -> None:
         if self.dwell > episode_steps:
             raise UserError(
                 f"--dwell {self.dwell} is longer than an episode of {episode_steps} actions, so no goal could be "

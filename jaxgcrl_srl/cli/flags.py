@@ -111,8 +111,8 @@ class Choice:
 
 def parse_recipe(arguments: Sequence[str]) -> Recipe:
     """The flags of `jaxgcrl train`. The agent, the preset and the environment are read first: they set the defaults."""
-    choice = Choice(_last_value(arguments, "--agent") or Choice.agent, _last_value(arguments, "--preset") or "paper")
-    env = _last_value(arguments, "--env")
+    choice = Choice(last_value(arguments, "--agent") or Choice.agent, _last_value(arguments, "--preset") or "paper")
+    env = last_value(arguments, "--env")
     if env is None and not {"-h", "--help"} & set(arguments):
         raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
     preset = Recipe.from_preset(choice.agent, choice.preset, env or "ant_big_maze")
@@ -123,6 +123,6 @@ def parse_recipe(arguments: Sequence[str]) -> Recipe:
     return Recipe(choice.agent, choice.preset, parsed.run, parsed.learner)
 
 
-def _last_value(arguments: Sequence[str], name: str) -> str | None:
+def last_value(arguments: Sequence[str], name: str) -> str | None:
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
     return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i] == name), None)

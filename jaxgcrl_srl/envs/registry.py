@@ -56,19 +56,15 @@ def make_env(
         maze_file: the layout for "simple_maze", "ant_maze", "humanoid_maze" or "ant_ball_maze".
         near_wall_collisions: in a maze, test each limb only against the walls next to it. The physics is the same.
     """
-    factory = None if name in CATALOGUE else _user_factory(name)
+    check_name(name, backend, maze_file)
     if maze_size_scaling is not None and not is_maze(name):
         raise UserError(f"--maze-size-scaling is for the mazes, and {name} is not one. Leave it out.")
-    if maze_file is not None and name not in MAZE_FILE_ENVS:
-        raise UserError(f"--maze-file does not go with {name}. Use --env {', '.join(MAZE_FILE_ENVS)}.")
-    if factory:
-        env = user_envs.build(name, factory, backend)
+    if name not in CATALOGUE:
+        env = user_envs.build(name, _user_factory(name), backend)
         check_env(env, name)
         return env
     entry = CATALOGUE[name]
     backend = backend or entry.backend
-    if backend not in entry.backends:
-        raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(entry.backends)}.")
     if entry.scale is None:
         return _mended(entry.build(backend=backend))
     scale = entry.scale if maze_size_scaling is None else float(maze_size_scaling)
@@ -76,6 +72,19 @@ def make_env(
         raise UserError(f"--maze-size-scaling must be a finite number above 0, not {scale}.")
     robot: Any = entry.build
     return _mended(make_maze(robot, _layout(name, entry, maze_file), scale, backend, near_wall_collisions))
+
+
+def check_name(name: str, backend: str | None, maze_file: str | os.PathLike[str] | None) -> None:
+    """The refusals of `make_env` that need no environment to be built."""
+    entry = CATALOGUE.get(name)
+    if entry is None:
+        _user_factory(name)
+    elif backend not in (None, *entry.backends):
+        raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(entry.backends)}.")
+    if maze_file is not None and name not in MAZE_FILE_ENVS:
+        raise UserError(f"--maze-file does not go with {name}. Use --env {', '.join(MAZE_FILE_ENVS)}.")
+    if entry and entry.scale is not None:
+        _layout(name, entry, maze_file)
 
 
 def _user_factory(name: str) -> Callable[..., Env]:

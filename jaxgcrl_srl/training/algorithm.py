@@ -36,8 +36,8 @@ class Algorithm(Protocol):
     def lookahead(self) -> int:
         """The longest stretch of path that `sample` reads at once."""
 
-    def check(self, task: Task, episode_steps: int) -> None:
-        """Raises UserError if the settings cannot work on this task, with this many actions in an episode."""
+    def check(self, episode_steps: int) -> None:
+        """Raises UserError if the settings cannot work with this many actions in an episode."""
 
     def init(self, task: Task, key: jax.Array) -> Learner: ...
 

@@ -114,13 +114,17 @@ class RunSettings:
     def folder(self) -> Path:
         return Path(self.run_dir or f"runs/run_{self.exp_name}_s_{self.seed}").expanduser()
 
+    def maze_file_for(self, name: str) -> str | None:
+        """The file is for whichever of the two environments take one. If neither does, it is refused for the first."""
+        takers = {self.env, self.eval_env} & set(MAZE_FILE_ENVS) or {self.env}
+        return self.maze_file if name in takers else None
+
     def make_env(self, name: str) -> Env:
         """An environment with those of the maze settings that apply to it."""
-        file_is_for = {self.env, self.eval_env} & set(MAZE_FILE_ENVS) or {self.env}
         return make_env(
             name,
             self.backend,
             maze_size_scaling=self.maze_size_scaling if is_maze(name) else None,
-            maze_file=self.maze_file if name in file_is_for else None,
+            maze_file=self.maze_file_for(name),
             near_wall_collisions=self.near_wall_collisions,
         )

@@ -68,7 +68,7 @@ class Trainer:
 
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")
-        self.agent.check(self.task, self.simulator.episode_steps)
+        self.agent.check(self.simulator.episode_steps)
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
                 size = getattr(settings, name)

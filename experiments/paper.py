@@ -1,0 +1,70 @@
+"""The paper's results, each as one `jaxgcrl compare` that ends in its figure.
+
+python experiments/paper.py twelve [--preset smoke] [--dry-run] [--slurm --partition P] [any flag of compare]
+"""
+
+import sys
+from typing import NamedTuple
+
+from jaxgcrl_srl import cli
+from jaxgcrl_srl.cli.flags import last_value
+
+_TWELVE = (
+    "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_big_maze ant_hardest_maze "
+    "humanoid humanoid_u_maze humanoid_big_maze arm_push_easy arm_push_hard arm_binpick_hard"
+)
+
+
+class Experiment(NamedTuple):
+    about: str
+    figure: str
+    grid: str
+    at_full_size: str = ""
+    """Flags for the paper preset alone: under another preset the networks and the steps are that preset's."""
+
+
+EXPERIMENTS = {
+    "twelve": Experiment(
+        "SRL against scaled CRL on the twelve environments", "steps", f"--envs {_TWELVE}", "--depths 32"
+    ),
+    "depth": Experiment("SRL's scaling with depth", "by_depth", f"--agents srl --envs {_TWELVE} --depths 4 8 16 32"),
+    "dwell": Experiment(
+        "the dwell ablation, at each depth",
+        "by_depth",
+        "--agents srl --envs ant_u4_maze arm_push_easy humanoid --dwells 1 20 32 --depths 4 8 16 32",
+    ),
+    "long_horizon": Experiment(
+        "Ant Big Maze at scales 4, 8 and 16",
+        "by_maze_size_scaling",
+        "--envs ant_big_maze --maze-size-scalings 4 8 16",
+        "--depths 32 --total-env-steps 1e9",
+    ),
+    "exits": Experiment(
+        "exit probability and the bounds against k, over 200 rollouts",
+        "exit_probability",
+        "--agents srl --envs humanoid arm_push_easy --dwells 1 4 8 16 32 --num-eval-envs 200",
+        "--depths 16",
+    ),
+}
+
+
+def command(name: str, extra: list[str]) -> list[str]:
+    """The user's flags come last, so they win."""
+    experiment, preset = EXPERIMENTS[name], last_value(extra, "--preset") or "paper"
+    size = f"--seeds 0 1 2 3 {experiment.at_full_size}" if preset == "paper" else "--seeds 0" * (preset == "smoke")
+    return ["compare", *f"{experiment.grid} {size} --out runs/{name}_{preset}".split(), *extra]
+
+
+def main(arguments: list[str]) -> int:
+    if not arguments or arguments[0] not in EXPERIMENTS:
+        print(__doc__, *(f"  {name:14}{experiment.about}" for name, experiment in EXPERIMENTS.items()), sep="\n")
+        return 0 if arguments[:1] in (["-h"], ["--help"]) else 2
+    words = command(arguments[0], arguments[1:])
+    status = cli.run(words)
+    if status == 0 and "--dry-run" not in words:
+        print(f"The figure is {last_value(words, '--out')}/figures/{EXPERIMENTS[arguments[0]].figure}.pdf")
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

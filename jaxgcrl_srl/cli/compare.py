@@ -1,0 +1,98 @@
+"""`jaxgcrl compare`: trains a grid of runs, then reports."""
+
+import json
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+
+from ..errors import UserError, require_range
+from ..jobs.job import Job
+from ..jobs.local import local_slots, run_locally
+from ..jobs.slurm import Slurm, check_slurm_is_here, run_on_slurm
+from ..reports.runs import GRID_FILE
+from ..training.run_folder import replace_file
+from .flags import parse_known
+from .grid import Grid, PlannedRun, plan
+from .report import show_report
+
+
+@dataclass(frozen=True)
+class Compare:
+    """Trains a grid of runs, then reports. Any flag of `jaxgcrl train` goes to the runs that have it."""
+
+    grid: Grid
+    cluster: Slurm
+    jobs: int | None = None
+    """The most runs at once. By default one to a GPU or to a core, or as Slurm sees fit."""
+    dry_run: bool = False
+    """Show the plan and stop."""
+
+    def __post_init__(self) -> None:
+        require_range(self, "jobs", 1)
+        if not self.cluster.slurm and self.cluster != Slurm():
+            raise UserError("--partition, --time, --gpus and the other cluster flags need --slurm.")
+
+
+def main(arguments: Sequence[str]) -> int:
+    # The GPUs are for the runs. This setting is not passed on to them.
+    jax.config.update("jax_platforms", "cpu")
+    flags, train_flags = parse_known(Compare, arguments, "compare")
+    cluster = flags.cluster
+    if cluster.slurm:
+        train_flags = [f"--devices={cluster.devices}", *train_flags]
+    runs = plan(flags.grid, train_flags, cluster.nodes * cluster.tasks_per_node)
+    statuses = [run.status() for run in runs]
+    _show_plan(runs, statuses)
+    if flags.dry_run:
+        return 0
+    if cluster.slurm:
+        check_slurm_is_here()
+    _note_plan(flags.grid.out, runs)
+    failed = _train([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags)
+    if any(run.folder.config_file.exists() for run in runs):
+        show_report(flags.grid.out)
+    if failed:
+        print(f"\n{len(failed)} of {len(runs)} runs failed. The same command tries them again.", file=sys.stderr)
+        print(*(f"  {job.name}: {job.last_words()} (see {job.log})" for job in failed), sep="\n", file=sys.stderr)
+    return int(bool(failed))
+
+
+def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:
+    width = max(len(run.job.name) for run in runs)
+    for run, status in zip(runs, statuses, strict=True):
+        print(f"  {run.job.name:{width}}  {run.recipe.run.total_env_steps:>15,} steps  {status}")
+    steps, left = sum(run.recipe.run.total_env_steps for run in runs), len(runs) - statuses.count("finished")
+    print(f"{len(runs)} runs, {steps:,} steps in all, preset {runs[0].recipe.preset}; {left} to train.", flush=True)
+
+
+def _note_plan(out: Path, runs: list[PlannedRun]) -> None:
+    """So that a report can name the runs that have not started."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        replace_file(out / GRID_FILE, json.dumps([run.job.name for run in runs], indent=1) + "\n")
+    except OSError as error:
+        raise UserError(f"cannot write to {out}: {error.strerror}. Choose another --out.") from error
+
+
+def _train(runs: list[PlannedRun], flags: Compare) -> list[Job]:
+    """Returns the jobs that ended with their run unfinished."""
+    by_job, failed = {run.job: run for run in runs}, []
+
+    def on_end(job: Job) -> None:
+        try:
+            finished = by_job[job].status() == "finished"
+        except UserError:
+            finished = False
+        print(f"{'finished ' if finished else 'FAILED   '} {job.name}", flush=True)
+        if not finished:
+            failed.append(job)
+
+    jobs = list(by_job)
+    if jobs and flags.cluster.slurm:
+        run_on_slurm(jobs, flags.cluster, flags.jobs, flags.grid.out, on_end)
+    elif jobs:
+        run_locally(jobs, local_slots(len(jobs), flags.jobs, jobs[0].devices), on_end)
+    return failed

@@ -1,0 +1,35 @@
+"""`jaxgcrl report`: tables and figures from the runs under a folder."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import tyro
+
+from ..reports import tables
+from ..reports.page import write_report
+from ..reports.runs import read_study
+from .flags import parse
+
+
+@dataclass(frozen=True)
+class Report:
+    """Writes report.html, its figures as PNG and PDF and its table as CSV and Markdown, and prints the table."""
+
+    folder: tyro.conf.Positional[Path]
+    """Searched for runs, at any depth. They may still be running."""
+    json: bool = False
+    """Print one JSON object in place of the table."""
+
+
+def main(arguments: Sequence[str]) -> int:
+    flags = parse(Report, arguments, "report")
+    show_report(flags.folder, flags.json)
+    return 0
+
+
+def show_report(folder: Path, as_json: bool = False) -> None:
+    summary = tables.summarise(study := read_study(folder))
+    page = write_report(folder, study, summary)
+    print(json.dumps(tables.as_json(summary)) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")

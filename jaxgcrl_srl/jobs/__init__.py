@@ -1,0 +1,1 @@
+"""Runs `jaxgcrl train` commands as processes, on this machine or through Slurm."""

@@ -1,0 +1,162 @@
+"""Runs jobs as a Slurm array through submitit. A pre-empted or timed-out job saves, requeues and resumes."""
+
+import getpass
+import json
+import shutil
+import subprocess
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import submitit
+
+from ..errors import RunError, UserError, require_range
+from ..training.run_folder import replace_file
+from ..training.signals import STOP_SIGNALS
+from .job import Job
+
+_POLL_SECONDS = 10
+_MOST_REQUEUES_FOR_TIME = 1000
+
+
+@dataclass(frozen=True)
+class Slurm:
+    """What each run asks of the cluster."""
+
+    slurm: bool = False
+    """Submit the runs as a Slurm job array, and wait for them."""
+    partition: str | None = None
+    """Slurm's partition."""
+    account: str | None = None
+    """Slurm's account."""
+    time: int = 720
+    """Minutes for which a job runs before it saves and requeues."""
+    warning_seconds: int = 120
+    """How long before that limit the job is told to save. Leave room for an iteration and a checkpoint."""
+    gpus: int = 1
+    """GPUs on each node; 0 for none. A run uses all that it gets."""
+    nodes: int = 1
+    """Nodes that each run spans."""
+    tasks_per_node: int = 1
+    """Processes on each node."""
+    cpus: int = 4
+    """Cores for each process."""
+    mem_gb: int | None = None
+    """Memory on each node."""
+
+    def __post_init__(self) -> None:
+        require_range(self, "time nodes tasks_per_node cpus mem_gb warning_seconds", 1)
+        require_range(self, "gpus", 0)
+        if self.warning_seconds >= 60 * self.time:
+            raise UserError(f"--time {self.time} leaves no time before --warning-seconds {self.warning_seconds}.")
+        if self.gpus % self.tasks_per_node:
+            raise UserError(f"--gpus {self.gpus} must be a multiple of --tasks-per-node {self.tasks_per_node}.")
+
+    @property
+    def devices(self) -> int:
+        return self.nodes * (self.gpus or self.tasks_per_node)
+
+
+class _Task:
+    """What submitit runs in each process of a job."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def __call__(self) -> None:
+        self._process = self._job.start(*_distributed_flags())
+        status = self._wait()
+        if abs(status) % 128 in STOP_SIGNALS:
+            # Slurm stopped it. To return now would tell Slurm that the job is over, when it is about to be requeued.
+            time.sleep(120)
+        if status:
+            raise RunError(f"the run ended with status {status}; see {self._job.log}")
+
+    def checkpoint(self) -> Any:
+        """submitit calls this on Slurm's warning, and requeues the job when it returns."""
+        if self._process:
+            self._process.terminate()
+            self._wait()
+        return submitit.helpers.DelayedSubmission(_Task(self._job))
+
+    def _wait(self) -> int:
+        """By polling: `checkpoint` runs in a signal handler, and would deadlock inside Popen.wait's lock."""
+        assert self._process
+        while self._process.poll() is None:
+            time.sleep(0.2)
+        return self._process.returncode
+
+
+def _distributed_flags() -> list[str]:
+    here = submitit.JobEnvironment()
+    if here.num_tasks == 1:
+        return []
+    # Every process of the job derives the same port, below the range that the system hands out.
+    port = 20_000 + zlib.crc32(here.job_id.encode()) % 10_000
+    host = here.hostnames[0] if here.num_nodes > 1 else "127.0.0.1"
+    return [f"--coordinator={host}:{port}", f"--process-id={here.global_rank}"]
+
+
+def check_slurm_is_here() -> None:
+    if not all(map(shutil.which, ("sbatch", "squeue", "srun"))):
+        raise UserError("--slurm needs sbatch, srun and squeue, and they are not here. Run this on a login node.")
+
+
+def run_on_slurm(jobs: list[Job], slurm: Slurm, at_once: int | None, out: Path, on_end: Callable[[Job], None]) -> None:
+    """Submits those jobs that are not in the queue already, and waits for all of them."""
+    ledger = out / "slurm" / "jobs.json"
+    ids: dict[str, str] = json.loads(ledger.read_bytes()) if ledger.exists() else {}
+    queued = _queued()
+    new = [job for job in jobs if ids.get(job.name) not in queued]
+    if new:
+        ids |= {job.name: id_ for job, id_ in zip(new, _submit(new, slurm, at_once, ledger.parent), strict=True)}
+        replace_file(ledger, json.dumps(ids, indent=1))
+    for job in jobs:
+        print(f"{'submitted' if job in new else 'queued   '} {job.name} as job {ids[job.name]}")
+    print("Waiting. Ctrl-C leaves the jobs in the queue, and the same command waits for them again.", flush=True)
+    while jobs:
+        time.sleep(_POLL_SECONDS)
+        try:
+            queued = _queued()
+        except RunError:
+            continue
+        for job in jobs:
+            if ids[job.name] not in queued:
+                on_end(job)
+        jobs = [job for job in jobs if ids[job.name] in queued]
+
+
+def _submit(jobs: list[Job], slurm: Slurm, at_once: int | None, folder: Path) -> list[str]:
+    executor = submitit.SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES_FOR_TIME)
+    wanted = {
+        "job_name": "jaxgcrl",
+        "partition": slurm.partition,
+        "account": slurm.account,
+        "time": slurm.time,
+        "signal_delay_s": slurm.warning_seconds,
+        "nodes": slurm.nodes,
+        "ntasks_per_node": slurm.tasks_per_node,
+        "cpus_per_task": slurm.cpus,
+        "gpus_per_node": slurm.gpus,
+        "mem": slurm.mem_gb and f"{slurm.mem_gb}G",
+        "array_parallelism": at_once,
+        "additional_parameters": {"requeue": True},
+    }
+    executor.update_parameters(**{name: value for name, value in wanted.items() if value})
+    try:
+        return [submitted.job_id for submitted in executor.submit_array([_Task(job) for job in jobs])]
+    except submitit.core.utils.FailedJobError as error:
+        raise UserError(f"Slurm refused the jobs: {' '.join(str(error).split())}") from error
+
+
+def _queued() -> set[str]:
+    """Asked of squeue, since submitit's own answer needs Slurm's accounting, which not every cluster has."""
+    command = ["squeue", "--noheader", "--array", "--format=%i", f"--user={getpass.getuser()}"]
+    listed = subprocess.run(command, capture_output=True, text=True)
+    if listed.returncode:
+        raise RunError(f"squeue failed: {listed.stderr.strip()}")
+    return set(listed.stdout.split())

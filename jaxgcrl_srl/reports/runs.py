@@ -1,0 +1,169 @@
+"""Finds the runs under a folder, and sorts them into groups that differ by seed alone."""
+
+import json
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..errors import UserError
+from ..training.algorithm import Metrics
+from ..training.run_folder import RECORDS, Config, RunFolder
+from ..training.settings import BOOKKEEPING
+
+GRID_FILE = "grid.json"
+SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
+
+# Runs are scored on the same scale, and so share a panel, only if these agree.
+_TASK_SETTINGS = ("env", "eval_env", "maze_size_scaling", "maze", "episode_length", "action_repeat", "backend", "task")
+_AGENT_NAMES = {"srl": "SRL", "scaled_crl": "scaled CRL", "crl": "CRL", "sac": "SAC", "td3": "TD3", "ppo": "PPO"}
+_SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k"}
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    config: Config
+    rows: list[Metrics]
+
+    @property
+    def step(self) -> int:
+        return self.rows[-1]["step"] if self.rows else 0
+
+    @property
+    def is_finished(self) -> bool:
+        return self.step >= self.config["planned_steps"]
+
+    def series(self, metric: str) -> np.ndarray:
+        """NaN where the metric is missing."""
+        return np.array([row.get(metric) for row in self.rows], dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    settings: Config
+    runs: list[Run]
+
+    @property
+    def finished(self) -> list[Run]:
+        """With a final score: an evaluation in which every episode blew up has none."""
+        return [run for run in self.runs if run.is_finished and np.isfinite(run.series(GOAL_OCCUPANCY)[-1])]
+
+    @property
+    def unfinished(self) -> list[Run]:
+        return [run for run in self.runs if not run.is_finished]
+
+    def finals(self, metric: str) -> np.ndarray:
+        return np.array([run.series(metric)[-1] for run in self.finished])
+
+    def task_key(self, without: str = "") -> str:
+        return _key({name: self.settings.get(name) for name in _TASK_SETTINGS if name != without})
+
+
+class Study:
+    """The groups under a folder, with names that tell any two of them apart."""
+
+    def __init__(self, groups: list[Group], notes: list[str]) -> None:
+        self.groups, self.notes = sorted(groups, key=_order), notes
+        # A setting is named only if it varies among groups that would otherwise be confused.
+        self._in_titles = _varying(bunch(groups, lambda group: group.settings["env"]), _TASK_SETTINGS)
+        rivals = bunch(groups, lambda group: (group.task_key(), group.settings["agent"]))
+        self._in_labels = _varying(rivals, sorted({name for group in groups for name in group.settings}))
+
+    def title(self, group: Group, without: str = "") -> str:
+        settings = group.settings
+        shown = [name for name in self._in_titles if name not in (without, "eval_env") and settings.get(name)]
+        place = settings["env"] + (f" → {settings['eval_env']}" if settings.get("eval_env") else "")
+        return ", ".join([place, *(_describe(name, settings[name]) for name in shown)])
+
+    def label(self, group: Group, without: str = "") -> str:
+        settings = group.settings
+        shown = [_describe(name, settings[name]) for name in self._in_labels if name in settings and name != without]
+        return ", ".join([_AGENT_NAMES.get(settings["agent"], settings["agent"]), *shown])
+
+
+def read_study(folder: Path) -> Study:
+    runs, notes = [], []
+    for config_file in sorted(folder.rglob("config.json")):
+        run_folder, name = RunFolder(config_file.parent), config_file.parent.relative_to(folder).as_posix()
+        try:
+            runs.append(Run(name, _checked(run_folder.config()), run_folder.rows()))
+        except UserError as error:
+            notes.append(f"Left out: {error}")
+    if not runs:
+        raise UserError(
+            f"found no run under {folder}. {notes[0] if notes else 'A run is a folder with a config.json.'}"
+        )
+    groups = []
+    for alike in bunch(runs, lambda run: _key(_settings(run.config))):
+        by_seed = bunch(sorted(alike, key=lambda run: (run.config["seed"], -run.step)), lambda run: run.config["seed"])
+        groups.append(Group(_settings(alike[0].config), [first for first, *_ in by_seed]))
+        notes += [
+            f"Left out: {twin.name} repeats the seed of {first.name}." for first, *rest in by_seed for twin in rest
+        ]
+    return Study(groups, [*_progress_notes(folder, groups), *notes])
+
+
+def bunch(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """The items that share a key, in the order in which they came."""
+    bunches = defaultdict(list)
+    for item in items:
+        bunches[key(item)].append(item)
+    return list(bunches.values())
+
+
+def _checked(config: Config) -> Config:
+    missing = {"agent", "env", "seed", "total_env_steps", "planned_steps"} - set(config)
+    if missing:
+        raise UserError(f"a config.json lacks {', '.join(sorted(missing))}.")
+    return config
+
+
+def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
+    notes = []
+    for group in groups:
+        for run in group.runs:
+            if not run.is_finished:
+                notes.append(f"Unfinished: {run.name}, at step {run.step:,} of {run.config['planned_steps']:,}.")
+            elif run not in group.finished:
+                notes.append(f"Left out: every episode of the last evaluation of {run.name} blew up.")
+            if run.rows and (lost := run.rows[-1].get("training/blowups")):
+                notes.append(f"{lost:,} training episodes of {run.name} blew up and were dropped.")
+    try:
+        planned = json.loads((folder / GRID_FILE).read_bytes())
+    except (OSError, ValueError):
+        planned = []
+    return notes + [f"Not started: {name}." for name in planned if not (folder / str(name) / "config.json").exists()]
+
+
+def _settings(config: Config) -> Config:
+    return {name: value for name, value in config.items() if name not in BOOKKEEPING | RECORDS | {"seed"}}
+
+
+def _key(value: Any) -> str:
+    return json.dumps(value, sort_keys=True)
+
+
+def _order(group: Group) -> tuple[Any, ...]:
+    settings = group.settings
+    agent = [*_AGENT_NAMES, settings["agent"]].index(settings["agent"])
+    scale, depth, dwell = (settings.get(name) or 0 for name in ("maze_size_scaling", "depth", "dwell"))
+    return settings["env"], scale, group.task_key(), agent, depth, dwell
+
+
+def _varying(bunches: list[list[Group]], names: Iterable[str]) -> list[str]:
+    return [name for name in names if any(len({_key(g.settings.get(name)) for g in groups}) > 1 for groups in bunches)]
+
+
+def _describe(name: str, value: Any) -> str:
+    if isinstance(value, list | dict):
+        value = f"{zlib.crc32(_key(value).encode()):08x}"
+    elif isinstance(value, float):
+        value = f"{value:.10g}"
+    return f"{_SHORT_NAMES.get(name, name)} {value}"

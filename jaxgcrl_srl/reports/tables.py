@@ -1,0 +1,133 @@
+"""A study's final results, as data and as text."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Study
+from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
+
+_METRICS = {"success_rate": SUCCESS_RATE, "goal_occupancy": GOAL_OCCUPANCY}
+METHOD = (
+    "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% bootstrap "
+    f"interval. An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and is too narrow with fewer than about 10."
+)
+
+Record = dict[str, Any]
+Table = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Summary:
+    results: list[Record]
+    """One for each group."""
+    comparisons: list[Record]
+    """One for each SRL group and each baseline that had the same task, steps and depth."""
+    notes: list[str]
+
+
+def summarise(study: Study) -> Summary:
+    scored = [group for group in study.groups if group.finished]
+    pairs = [(ours, theirs) for ours in scored for theirs in scored if _are_rivals(ours, theirs)]
+    results = [_result(study, group) for group in study.groups]
+    return Summary(results, [_comparison(study, *pair) for pair in pairs], study.notes)
+
+
+def _are_rivals(ours: Group, theirs: Group) -> bool:
+    if ours.settings["agent"] != "srl" or theirs.settings["agent"] == "srl" or ours.task_key() != theirs.task_key():
+        return False
+    return all(theirs.settings.get(name) in (None, ours.settings.get(name)) for name in ("total_env_steps", "depth"))
+
+
+def _result(study: Study, group: Group) -> Record:
+    record = {"task": study.title(group), "label": study.label(group)}
+    shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps")
+    record |= {name: group.settings.get(name) for name in shown}
+    record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
+    for name, metric in _METRICS.items():
+        scores = group.finals(metric)
+        record |= _fields(name, interquartile_mean(scores) if len(scores) else Estimate(None))
+        record[f"{name}_by_seed"] = scores.tolist()
+    return record
+
+
+def _comparison(study: Study, ours: Group, theirs: Group) -> Record:
+    record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
+    for name, metric in _METRICS.items():
+        record |= _fields(name, probability_of_improvement(ours.finals(metric), theirs.finals(metric)))
+    return record
+
+
+def _fields(name: str, estimate: Estimate) -> Record:
+    numbers = (None if number is None else float(number) for number in estimate)
+    return dict(zip((name, f"{name}_low", f"{name}_high"), numbers, strict=True))
+
+
+def results_table(summary: Summary) -> Table:
+    rows = [["task", "agent", "steps", "seeds", "success rate", "goal occupancy"]]
+    for record in summary.results:
+        seeds = str(len(record["seeds"])) + (f" (+{record['unfinished']} unfinished)" if record["unfinished"] else "")
+        scores = _cell(record, "success_rate", 2), _cell(record, "goal_occupancy", 1)
+        rows.append([record["task"], record["label"], f"{record['total_env_steps']:,}", seeds, *scores])
+    return rows
+
+
+def comparisons_table(summary: Summary) -> Table:
+    """Empty if there is nothing to compare."""
+    rows = [
+        [record["task"], record["label"], record["baseline"], *(_cell(record, name, 2) for name in _METRICS)]
+        for record in summary.comparisons
+    ]
+    return [["task", "agent", "baseline", "P(higher success rate)", "P(higher goal occupancy)"], *rows] if rows else []
+
+
+def _cell(record: Record, name: str, digits: int) -> str:
+    value, low, high = (record[name + end] for end in ("", "_low", "_high"))
+    if value is None:
+        return "no finished run"
+    return f"{value:.{digits}f} " + ("(too few seeds)" if low is None else f"[{low:.{digits}f}, {high:.{digits}f}]")
+
+
+def as_json(summary: Summary) -> Record:
+    return {"results": summary.results, "comparisons": summary.comparisons, "notes": summary.notes}
+
+
+def as_text(summary: Summary) -> str:
+    def aligned(table: Table) -> str:
+        cells = [[_printable(cell) for cell in row] for row in table]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in cells)
+
+    tables = map(aligned, filter(None, (results_table(summary), comparisons_table(summary))))
+    return "\n".join([*tables, "".join(f"{_printable(note)}\n" for note in (METHOD, *summary.notes))])
+
+
+def as_markdown(summary: Summary) -> str:
+    def escaped(text: str) -> str:
+        # An underscore inside a word is plain text already.
+        return re.sub(r"([\\`*|<>&$~]|\](?=[(\[])|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", _printable(text))
+
+    def piped(table: Table) -> str:
+        rows = [[escaped(cell) for cell in row] for row in table]
+        return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
+
+    tables = map(piped, filter(None, (results_table(summary), comparisons_table(summary))))
+    return "\n".join([*tables, METHOD + "\n", "".join(f"- {escaped(note)}\n" for note in summary.notes)])
+
+
+def as_csv(records: list[Record]) -> str:
+    def cell(value: Any) -> Any:
+        if isinstance(value, list):
+            return " ".join(f"{number:.10g}" for number in value)
+        # A spreadsheet would run such a name as a formula.
+        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([list(records[0]), *(map(cell, row.values()) for row in records)])
+    return text.getvalue()
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
