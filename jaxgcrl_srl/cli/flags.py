@@ -111,7 +111,7 @@ class Choice:
 
 def parse_recipe(arguments: Sequence[str]) -> Recipe:
     """The flags of `jaxgcrl train`. The agent, the preset and the environment are read first: they set the defaults."""
-    choice = Choice(last_value(arguments, "--agent") or Choice.agent, _last_value(arguments, "--preset") or "paper")
+    choice = Choice(last_value(arguments, "--agent") or Choice.agent, last_value(arguments, "--preset") or "paper")
     env = last_value(arguments, "--env")
     if env is None and not {"-h", "--help"} & set(arguments):
         raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
