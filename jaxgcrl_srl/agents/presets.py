@@ -16,7 +16,7 @@ _OURS, _THEIRS = "srl scaled_crl", "crl sac td3 ppo"
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {_THEIRS: {"total_env_steps": 50_000_000, "episode_length": 1001, "num_envs": 256, "num_evals": 200}},
     "cpu": {
-        f"{_OURS} {_THEIRS}": {"total_env_steps": 600_000, "num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
+        f"{_OURS} {_THEIRS}": {"total_env_steps": 500_000, "num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
         _OURS: {
             "episode_length": 250,
             "depth": 4,
@@ -32,17 +32,17 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "min_replay_size": 250,
             "max_replay_size": 2000,
             "relative_goals": True,
+            "random_share": 0.3,
+            "commanded_share": 0.2,
         },
         "srl": {
             "horizon": 250,
             "num_bins": 48,
             "basis_rank": 32,
             "mind_falls": True,
-            "random_share": 0.3,
-            "commanded_share": 0.2,
         },
-        "scaled_crl": {},
-        _THEIRS: {"episode_length": 253},
+        _THEIRS: {"episode_length": 252},
+        "crl": {"episode_length": 253},
         "crl sac td3": {"min_replay_size": 253, "max_replay_size": 2000},
         "crl sac": {"h_dim": 64},
     },
@@ -60,6 +60,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         f"{_OURS} crl sac": {"h_dim": 16},
         _OURS: {"depth": 4, "repr_dim": 8},
         "srl": {"horizon": 64, "num_bins": 8, "basis_rank": 4},
+        "sac td3": {"episode_length": 64},
         "ppo": {"batch_size": 8, "num_minibatches": 2},
     },
 }

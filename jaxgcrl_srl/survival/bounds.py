@@ -1,6 +1,7 @@
 """The paper's lower bounds on goal occupancy, on the empirical frequencies of a set of rollouts."""
 
 import functools
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,11 @@ from .hitting import first_match
 
 
 class OccupancyBounds(NamedTuple):
-    exit_probability: jax.Array
+    exit_probability: float
     """p, the largest p(t) = Pr(outside the goal at step t | T < t); 0 when no rollout arrives."""
-    bound: jax.Array
+    bound: float
     """Proposition 1: (1 − p)(H − E[T ∧ H])."""
-    tight_bound: jax.Array
+    tight_bound: float
     """Proposition 2: Σₜ (1 − p(t)) Pr(T < t)."""
 
 
@@ -24,16 +25,21 @@ def arrival_times(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda steps: first_match(steps, stay, jnp.logical_and, len(steps)))(inside)
 
 
-@functools.partial(jax.jit, static_argnames="dwell")
 def occupancy_bounds(inside: jax.Array, dwell: int) -> OccupancyBounds:
     """Both bounds, from whether each step of each rollout ended in the goal: bool [N, H]."""
-    rollouts, horizon = inside.shape
-    time, event = arrival_times(inside, dwell)
-    arrived = event[:, None] & (time[:, None] < jnp.arange(1, horizon + 1))
-    # A step by which nothing has arrived has no p(t); counting it as 0 leaves the maximum alone.
-    exits = jnp.sum(arrived & ~inside, axis=0) / jnp.maximum(jnp.sum(arrived, axis=0), 1)
+    arrived, outside = (counts.tolist() for counts in _counts(inside, dwell))
+    # In exact fractions, so that rounding cannot lift a bound above a figure that it equals.
+    exits = max((Fraction(left, came) for left, came in zip(outside, arrived, strict=True) if came), default=Fraction())
     return OccupancyBounds(
-        exit_probability=exits.max(),
-        bound=(1 - exits.max()) * (jnp.sum(arrived) / rollouts),
-        tight_bound=jnp.sum(arrived & inside) / rollouts,
+        exit_probability=float(exits),
+        bound=float((1 - exits) * sum(arrived) / len(inside)),
+        tight_bound=(sum(arrived) - sum(outside)) / len(inside),
     )
+
+
+@functools.partial(jax.jit, static_argnames="dwell")
+def _counts(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
+    """For t = 1 … H, the number of rollouts with T < t, and the number of those that are outside at step t."""
+    time, event = arrival_times(inside, dwell)
+    arrived = event[:, None] & (time[:, None] < jnp.arange(1, inside.shape[1] + 1))
+    return arrived.sum(axis=0), jnp.sum(arrived & ~inside, axis=0)

@@ -67,8 +67,7 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
         "eval/occupancy_bound": bounds.bound,
         "eval/tight_occupancy_bound": bounds.tight_bound,
     }
-    # In float32 like the bounds, so that rounding cannot lift a bound above the occupancy that it equals.
-    return metrics | {name: float(np.float32(np.mean(np.asarray(values, float)))) for name, values in means.items()}
+    return metrics | {name: float(np.mean(np.asarray(values))) for name, values in means.items()}
 
 
 def goal_tests_disagree(rollouts: Rollouts) -> bool:

@@ -73,12 +73,20 @@ def check_settings(agent: Any, config: Any) -> None:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot span that many devices or processes. scaled_crl can.")
     if config.num_envs % config.devices:
         raise UserError(f"--num-envs {config.num_envs} must be a multiple of --devices {config.devices}.")
+    _check_batches(agent, config)
+
+
+def _check_batches(agent: Any, config: Any) -> None:
     if isinstance(agent, PPO):
         if agent.batch_size * agent.num_minibatches % config.num_envs:
             raise UserError("for PPO, --batch-size × --num-minibatches must be a multiple of --num-envs.")
-    elif config.episode_length < 2 or config.num_envs * (config.episode_length - 1) % agent.batch_size:
-        raise UserError("for this agent, --num-envs × (--episode-length − 1) must be a multiple of --batch-size.")
-    elif (agent.max_replay_size or math.inf) < config.episode_length * config.devices:
+        return
+    # They cut one episode of each environment into batches; CRL leaves out its last step.
+    dropped, steps = (1, "(--episode-length − 1)") if isinstance(agent, CRL) else (0, "--episode-length")
+    samples = config.num_envs * (config.episode_length - dropped)
+    if not samples or samples % agent.batch_size:
+        raise UserError(f"for this agent, --num-envs × {steps} must be a multiple of --batch-size.")
+    if (agent.max_replay_size or math.inf) < config.episode_length * config.devices:
         raise UserError("for this agent, --max-replay-size must hold an episode of --episode-length on each device.")
 
 

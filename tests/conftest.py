@@ -1,0 +1,45 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Before JAX starts, and inherited by the processes that tests start. Tests mostly wait for the compiler, so it is told
+# not to optimise, and its cache is shared. Two virtual devices stand in for two GPUs.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_force_host_platform_device_count=2"
+)
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / f"jaxgcrl-srl-tests-{os.getuid()}")
+)
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)]))
+# Nothing in the tests may reach Weights & Biases: its address is a closed port on this machine.
+os.environ |= {"WANDB_ERROR_REPORTING": "false", "WANDB_BASE_URL": "http://127.0.0.1:9", "NETRC": os.devnull}
+os.environ.pop("WANDB_API_KEY", None)
+
+import pytest
+
+from jaxgcrl_srl import cli
+from jaxgcrl_srl.upstream.compile_cache import use_compile_cache
+
+cli.hasten_tracing()
+use_compile_cache()
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def jaxgcrl(capsys):
+    """Runs a command line in this process, checks its exit status, and returns what it printed."""
+
+    def run(line, *more, status=0):
+        capsys.readouterr()
+        actual = cli.run([*line.split(), *map(str, more)])
+        printed = capsys.readouterr()
+        assert actual == status, printed.err
+        return printed
+
+    return run

@@ -1,0 +1,53 @@
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from safetensors.numpy import load_file
+
+from jaxgcrl_srl.training.checkpoints import Checkpoints
+
+# One tiny run that most tests share, so that it is compiled once.
+TOY = "--env toys:Point --preset smoke --depth 1"
+_TIMINGS = ("training/sps", "training/walltime", "eval/epoch_eval_time")
+
+
+def rows(folder):
+    return [json.loads(line) for line in (Path(folder) / "metrics.jsonl").read_text().splitlines()]
+
+
+def untimed_rows(folder):
+    return [{name: value for name, value in row.items() if name not in _TIMINGS} for row in rows(folder)]
+
+
+def checkpoints(folder):
+    return Checkpoints(Path(folder) / "ckpt").newest_first()
+
+
+def assert_same_state(folder, other):
+    """Networks, optimisers, replay and simulators, bit for bit."""
+    ours, theirs = (load_file(checkpoints(run)[0].path / "state-0.safetensors") for run in (folder, other))
+    assert ours.keys() == theirs.keys()
+    assert {name.split("/")[0] for name in ours} == {"learner", "episodes", "replay"}
+    for name in ours:
+        np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
+
+
+def snapshot(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock")
+    return {path: path.read_bytes() for path in files}
+
+
+def start(line, **options):
+    command = [sys.executable, "-m", "jaxgcrl_srl", *line.split()]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+def wait_until(condition, process=None, seconds=300, pause=0.001):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process is None or process.poll() is None, process.communicate()[0]
+        assert time.monotonic() < deadline
+        time.sleep(pause)

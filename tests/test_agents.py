@@ -1,0 +1,176 @@
+"""The networks, the losses, and the settings that the presets give."""
+
+from types import SimpleNamespace
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax.training.train_state import TrainState
+from jaxgcrl.agents.crl import crl, losses
+from scipy import stats
+
+from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl.agents.features import Features
+from jaxgcrl_srl.agents.networks import Trunk, squashed_sample
+from jaxgcrl_srl.agents.norm_swish import norm_swish
+from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch
+from jaxgcrl_srl.agents.srl import SurvivalBatch
+from jaxgcrl_srl.cli.flags import parse_recipe
+from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.schedule import Schedule
+
+TASK, KEY = Task(state_dim=3, action_size=2, goal_indices=(0, 2), radius=0.5), jax.random.PRNGKey(0)
+
+
+def normal(*shape):
+    return np.random.default_rng(shape).normal(size=shape).astype(np.float32)
+
+
+def assert_close(ours, theirs, atol=1e-5):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=atol, rtol=1e-4), ours, theirs)
+
+
+def test_the_fused_layer_equals_flax_in_value_and_gradient():
+    def plain(x, scale, shift):
+        return nn.swish(nn.LayerNorm().apply({"params": {"scale": scale, "bias": shift}}, x))
+
+    def value_and_gradient(layer):
+        value, pull_back = jax.vjp(layer, normal(4, 5, 6), normal(6), normal(6)[::-1])
+        return value, pull_back(normal(4, 5, 6)[::-1])
+
+    assert_close(*(jax.jit(value_and_gradient, static_argnums=0)(layer) for layer in (norm_swish, plain)))
+
+
+@pytest.mark.parametrize("depth", [0, 2, 4, 10])
+def test_a_trunk_is_a_stem_and_blocks_of_four_with_a_skip(depth):
+    trunk, x = Trunk(5, depth), normal(2, 3)
+    output, variables = jax.device_get(jax.jit(trunk.init_with_output)(KEY, x))
+
+    def layer(x, number):
+        x = x @ variables["params"][f"dense_{number}"]["kernel"]
+        x = (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-6)
+        return x / (1 + np.exp(-x))
+
+    x = layer(x, 0)
+    for first in range(1, depth - 2, 4):
+        x = x + layer(layer(layer(layer(x, first), first + 1), first + 2), first + 3)
+    for number in range(depth // 4 * 4 + 1, depth + 1):
+        x = layer(x, number)
+    assert_close(output, x, atol=1e-3)
+
+
+def test_the_actions_density_is_that_of_a_squashed_gaussian():
+    mean, log_std = 0.5 * normal(50, 2), -1 + 0.3 * normal(50, 2)[::-1]
+    action, log_density = jax.device_get(squashed_sample(mean, log_std, KEY))
+    density = stats.norm.pdf(np.arctanh(action), mean, np.exp(log_std)) / (1 - action**2)
+    assert_close(log_density, np.log(density).sum(-1), atol=1e-3)
+
+
+def test_relative_goals_are_a_direction_and_a_size():
+    features, state = Features(TASK, relative=True), jnp.array([1.0, 9.0, 2.0])
+    assert_close(features.state(state), np.array([0.2, 9, 0.4]))
+    assert_close(features.goal_from(state, jnp.array([2.5, 4.0])), np.array([0.5, 0.8, 9 / 6, 12 / 6, np.log(6)]))
+
+
+def test_scaled_crls_critic_loss_is_jaxgcrls_on_the_same_embeddings():
+    agent, batch = ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))
+
+    @jax.jit
+    def both():
+        critic = agent.init_critic(TASK, KEY)
+        embeddings = dict(zip(("sa_encoder", "g_encoder"), agent.embed(TASK, critic, *batch[:3]), strict=True))
+        given = dict.fromkeys(embeddings, SimpleNamespace(apply=lambda embedding, _: embedding))
+        state = crl.TrainingState(
+            0, 0, None, TrainState.create(apply_fn=None, params=embeddings, tx=optax.sgd(0)), None
+        )
+        transitions = SimpleNamespace(observation=normal(16, 5), action=batch.action)
+        _, metrics = losses.update_critic(vars(crl.CRL()) | {"state_size": 3}, given, transitions, state, KEY)
+        return agent.critic_loss(TASK, critic, batch)[0], metrics["critic_loss"]
+
+    assert_close(*both())
+
+
+def survival_batch(dwell):
+    times = np.arange(16) % 7
+    return SurvivalBatch(normal(16, 3), normal(16, 2), normal(16, dwell, 2), times, times % 2 == 0)
+
+
+def test_an_update_equals_three_separate_steps_on_the_papers_losses():
+    agent, batch = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, dwell=2), survival_batch(2)
+
+    def actor_loss(actor, critic):
+        goal = batch.goals[:, 0]
+        action, log_density = squashed_sample(*agent._policy(TASK, actor, batch.state, goal), KEY)
+        hazards = jax.nn.sigmoid(agent.logits(TASK, critic, batch.state, action, jnp.stack([goal, goal], axis=1)))
+        q = -jnp.cumprod(1 - hazards, axis=1)[:, :6] @ 0.999 ** jnp.arange(6)
+        return jnp.mean(log_density - q), -log_density.mean()
+
+    @jax.jit
+    def both():
+        learner = agent.init(TASK, KEY)
+        actor, entropy = jax.grad(actor_loss, has_aux=True)(learner.params["actor"], learner.params["critic"])
+        critic = jax.grad(lambda weights: agent.critic_loss(TASK, weights, batch)[0])(learner.params["critic"])
+        # After one step, Adam's first moment is a tenth of the gradient.
+        moments = {name: state[0].mu for name, state in agent.update(TASK, learner, batch, KEY)[0].optimiser.items()}
+        return jax.tree.map(lambda mu: 10 * mu, moments), {"actor": actor, "critic": critic, "log_alpha": entropy + 1}
+
+    assert_close(*both())
+
+
+@pytest.mark.parametrize(
+    ("agent", "batch"),
+    [
+        (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6), survival_batch(1)),
+        (ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))),
+    ],
+)
+def test_an_update_on_two_devices_equals_the_update_on_one(agent, batch):
+    learner, devices = jax.jit(agent.init, static_argnums=0)(TASK, KEY), Devices(2)
+    update = jax.jit(lambda learner, batch: agent.update(TASK, learner, batch, KEY))
+    split, split_metrics = update(jax.device_put(learner, devices.repeated), jax.device_put(batch, devices.split))
+    whole, whole_metrics = update(learner, batch)
+    assert len(split.params["log_alpha"].devices()) == 2
+    assert_close((split.optimiser, split_metrics), (whole.optimiser, whole_metrics), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("env", "dwell", "batch_size", "discounting"),
+    [
+        ("ant_big_maze", 1, 512, 0.999),
+        ("humanoid", 32, 1024, 0.999),
+        ("humanoid_u_maze", 32, 1024, 0.999),
+        ("arm_push_easy", 20, 512, 0.999),
+        ("arm_binpick_hard", 20, 512, 0.99),
+    ],
+)
+def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
+    recipe = parse_recipe(["--env", env])
+    expected = {"dwell": dwell, "batch_size": batch_size, "discounting": discounting, "h_dim": 256, "horizon": 1000}
+    expected |= {"policy_lr": 3e-4, "critic_lr": 3e-4, "steps_per_update": 40, "unroll_length": 62, "tail": False}
+    expected |= {"min_replay_size": 1000, "max_replay_size": 10_000, "censoring": "horizon", "num_envs": 512}
+    expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
+    expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "near_wall_collisions": True}
+    assert expected.items() <= (vars(recipe.run) | vars(recipe.agent)).items()
+
+
+def test_the_bins_are_the_horizon_or_the_environments_own_episode_length():
+    assert SRL().for_env(SimpleNamespace()).num_bins == 1000
+    assert SRL().for_env(SimpleNamespace(episode_length=150)).num_bins == 150
+    assert SRL(horizon=40).for_env(SimpleNamespace(episode_length=150)).num_bins == 40
+
+
+def test_a_run_makes_at_least_the_steps_asked_for_however_the_flags_divide():
+    random = np.random.default_rng(0)
+    for total, envs, unroll, repeat, evals, least in random.integers(1, [30_000, 40, 30, 4, 20, 99], (300, 6)).tolist():
+        config = SimpleNamespace(total_env_steps=total, num_envs=envs, action_repeat=repeat, num_evals=evals)
+        schedule = Schedule.of(SRL(unroll_length=unroll, min_replay_size=least), config)
+        evaluated = [done for done in range(schedule.iterations + 1) if schedule.evaluates_after(done)]
+        assert schedule.total_steps >= total
+        assert schedule.total_steps - envs * unroll * repeat < max(total, least * envs * repeat)
+        assert schedule.warm_up * unroll < least <= (schedule.warm_up + 1) * unroll
+        assert len(evaluated) == min(evals, schedule.iterations - schedule.warm_up)
+        assert evaluated[-1] == schedule.iterations

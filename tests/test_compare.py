@@ -1,0 +1,110 @@
+"""Grids of runs, on this machine and on Slurm."""
+
+import json
+import re
+import runpy
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, untimed_rows, wait_until
+
+from jaxgcrl_srl.cli.grid import Grid, plan
+from jaxgcrl_srl.jobs import local
+from jaxgcrl_srl.training.run_folder import RunFolder
+
+TOY_GRID = "compare --preset smoke --depth 1 --out grid"
+
+
+def test_axes_and_flags_go_to_the_runs_that_have_them():
+    grid = Grid(("ant", "ant_u_maze"), Path("g"), ("srl", "scaled_crl", "crl"), (7,), (4,), (1, 8), (4.0, 16.0))
+    runs = {run.job.name: run.recipe for run in plan(grid, ["--num-bins", "9", "--h_dim=32"], processes=1)}
+    assert len(runs) == (2 + 1 + 1) * (1 + 2)
+    recipe = runs["ant_u_maze/srl_depth4_dwell8_maze_size_scaling16_s7"]
+    assert (recipe.agent.dwell, recipe.agent.num_bins, recipe.run.maze_size_scaling, recipe.run.seed) == (8, 9, 16, 7)
+    assert runs["ant/crl_s7"].agent.h_dim == 32
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [
+        ("twelve", "96 runs, 9,600,000,000 steps"),
+        ("depth", "192 runs, 19,200,000,000 steps"),
+        ("dwell", "144 runs, 14,400,000,000 steps"),
+        ("long_horizon", "24 runs, 24,000,000,000 steps"),
+        ("exits", "40 runs, 4,000,000,000 steps"),
+    ],
+)
+def test_each_experiment_states_its_size_and_a_dry_run_writes_nothing(name, size, capsys):
+    paper = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "paper.py"))
+    assert paper["main"]([name, "--dry-run"]) == 0
+    assert size in capsys.readouterr().out
+    assert not list(Path().iterdir())
+
+
+def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):
+    monkeypatch.setattr(local, "usable_cores", lambda: [0, 1, 2, 3, 4])
+    assert [slot.cores for slot in local.local_slots(9, 2, 1)] == [(0, 1, 2), (3, 4)]
+    monkeypatch.setattr(local, "visible_gpus", lambda: ["2", "3", "5", "7"])
+    assert [slot.gpus for slot in local.local_slots(3, None, 1)] == [("2",), ("3",), ("5",)]
+    assert [slot.gpus for slot in local.local_slots(9, None, 2)] == [("2", "3"), ("5", "7")]
+
+
+@pytest.mark.slow
+def test_a_failure_stops_nothing_else_and_a_second_call_trains_only_what_is_left(jaxgcrl):
+    command = f"{TOY_GRID} --envs toys:Point --seeds 0"
+    Path("grid/toys_Point").mkdir(parents=True)
+    Path("grid/toys_Point/srl_s0").write_text("in the way")
+    printed = jaxgcrl(command, status=1)
+    assert "1 of 2 runs failed" in printed.err
+    assert "toys_Point/srl_s0: error: cannot write" in printed.err
+    assert Path("grid/report.html").exists()
+
+    Path("grid/toys_Point/srl_s0").unlink()
+    before, printed = snapshot("grid/toys_Point/scaled_crl_s0"), jaxgcrl(command)
+    assert re.findall(r"started +(\S+)", printed.out) == ["toys_Point/srl_s0"]
+    assert "P(higher success rate)" in printed.out
+    assert snapshot("grid/toys_Point/scaled_crl_s0") == before
+    assert "--h-dim was 16, now 8" in jaxgcrl(f"{command} --h-dim 8", status=2).err
+
+
+def slurm_is_up():
+    if not shutil.which("sinfo"):
+        return False
+    return "jaxgcrl-test" in subprocess.run(["sinfo", "-h", "-o", "%R"], capture_output=True, text=True).stdout
+
+
+on_slurm = pytest.mark.skipif(not slurm_is_up(), reason="start the test cluster with .ci/slurm")
+SLURM = f"{TOY_GRID} --envs toys:Point --agents srl --slurm --partition jaxgcrl-test --gpus 0 --cpus 1"
+
+
+@on_slurm
+@pytest.mark.slurm
+def test_on_slurm_a_warned_job_and_a_preempted_job_requeue_and_resume(jaxgcrl):
+    size = "--total-env-steps 150000 --num-evals 20"
+    process, folders = start(f"{SLURM} --seeds 0 1 {size}"), [f"grid/toys_Point/srl_s{seed}" for seed in (0, 1)]
+    interruptions = dict(zip(folders, (["scancel", "--signal=USR2"], ["scontrol", "requeue"]), strict=True))
+    while interruptions:
+        wait_until(lambda: any(map(checkpoints, interruptions)), process, pause=0.05)
+        ids = json.loads(Path("grid/slurm/jobs.json").read_text())
+        for folder in list(filter(checkpoints, interruptions)):
+            subprocess.run([*interruptions.pop(folder), ids[folder.removeprefix("grid/")]], check=True)
+    jaxgcrl(f"train {TOY} {size} --run-dir unbroken")
+    output = process.communicate(timeout=600)[0]
+    assert process.returncode == 0, output
+    for seed, folder in enumerate(folders):
+        log = Path(f"grid/logs/toys_Point/srl_s{seed}.log").read_text()
+        assert "stopped by SIG" in log
+        assert "Resuming" in log
+        assert len(rows(folder)) == 20
+    assert untimed_rows(folders[0]) == untimed_rows("unbroken")
+    assert_same_state(folders[0], "unbroken")
+
+
+@on_slurm
+@pytest.mark.slurm
+def test_on_slurm_a_job_spans_two_processes(jaxgcrl):
+    jaxgcrl(f"{SLURM} --seeds 0 --tasks-per-node 2")
+    assert RunFolder("grid/toys_Point/srl_s0").config()["devices"] == 2
+    assert (checkpoints("grid/toys_Point/srl_s0")[0].path / "state-1.safetensors").exists()

@@ -1,0 +1,49 @@
+"""Whole training runs on tasks whose answers are known."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import pytest
+from jaxgcrl.utils.config import RunConfig
+from toys import Point, Ring
+
+from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl.envs.task import Task
+
+SMALL = {"depth": 1, "h_dim": 24, "repr_dim": 8, "batch_size": 64, "unroll_length": 20, "discounting": 0.9}
+SMALL |= {"min_replay_size": 20, "max_replay_size": 400, "policy_lr": 3e-3, "critic_lr": 3e-3, "alpha_lr": 1e-2}
+
+
+def train(agent, env, episode_length=20):
+    config = RunConfig("ant", 16_000, episode_length, num_envs=32, num_eval_envs=32, num_evals=1)
+    return agent.train_fn(config, env)
+
+
+@pytest.mark.parametrize("dwell", [1, 2])
+def test_the_critic_learns_the_true_q(dwell):
+    settings = SMALL | {"steps_per_update": 12, "horizon": 8, "basis_rank": 8, "random_share": 0.5}
+    agent, task = SRL(**settings, dwell=dwell, censoring="observed"), Task.of(Ring())
+    _, params, _ = train(agent, Ring(), episode_length=100)
+    state, goal = np.divmod(np.arange(36), 6)
+    q = jax.jit(agent.value, static_argnums=0)(
+        task, params["critic"], np.eye(6)[state], np.zeros((36, 1)), np.eye(6)[goal]
+    )
+    # The ring never stands still, so it never holds a goal for two steps.
+    time = (goal - state - 1) % 6 if dwell == 1 else 8
+    np.testing.assert_allclose(q, -(1 - 0.9**time) / (1 - 0.9), atol=0.15)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SignFlipped(SRL):
+    def value(self, *arguments):
+        return -super().value(*arguments)
+
+
+@pytest.mark.parametrize(("kind", "low", "high"), [(SRL, 0.9, 1), (SignFlipped, 0, 0.25), (ScaledCRL, 0.9, 1)])
+def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
+    own = {} if kind is ScaledCRL else {"horizon": 20, "num_bins": 8, "basis_rank": 8}
+    _, _, metrics = train(kind(**SMALL, **own, steps_per_update=16), Point())
+    assert low <= metrics["eval/episode_success_any"] <= high
+    if kind is SRL:
+        assert metrics["training/log_alpha"] < 0

@@ -1,0 +1,147 @@
+"""The replay and the relabeler against a plain list of episodes, across episode ends and the ring's wrap-around."""
+
+import jax
+import numpy as np
+import pytest
+from toys import Cliff, Volcano
+
+from jaxgcrl_srl import SRL
+from jaxgcrl_srl.agents.goals import choose_goals, future_offsets
+from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.training.replay import Replay, Transitions
+from jaxgcrl_srl.training.rollout import Episodes, unroll
+from jaxgcrl_srl.training.simulator import Simulator
+
+# The state is (position, a serial number); the goal is a position.
+TASK = Task(state_dim=2, action_size=1, goal_indices=(0,), radius=0.5)
+ENVS, UNROLL, EPISODE, KEY = 3, 7, 16, jax.random.PRNGKey(0)
+
+
+def history(seed, total, positions):
+    """For each environment, a list of steps. Each is a dict that knows its episode."""
+    random, lanes = np.random.default_rng(seed), []
+    for env in range(ENVS):
+        lane = []
+        while len(lane) < total:
+            ending = random.choice(["time", "fell", "blew_up"], p=[0.4, 0.45, 0.15])
+            length = EPISODE if ending == "time" else random.integers(1, EPISODE + 1)
+            first = env * total + len(lane)
+            path = positions(random, first, length + 1)
+            seen = min(length, total - len(lane))
+            episode = {"path": path[: seen + 1], "ending": ending if seen == length else None}
+            lane += [{"id": first + t, "age": t, "last": t == length - 1, **episode} for t in range(seen)]
+        lanes.append(lane)
+    return lanes
+
+
+def filled(lanes, capacity, lookahead):
+    def column(read):
+        return np.array([[read(step) for step in lane] for lane in lanes])
+
+    steps = Transitions(
+        observation=column(lambda s: [s["path"][s["age"]], s["id"], -7.0]),
+        action=column(lambda s: [s["id"] + 0.5]),
+        achieved=column(lambda s: [s["path"][s["age"] + 1]]),
+        age=column(lambda s: s["age"]),
+        ended=column(lambda s: s["last"]),
+        fell=column(lambda s: s["last"] and s["ending"] == "fell"),
+        blew_up=column(lambda s: s["last"] and s["ending"] == "blew_up"),
+    )
+    replay, add = Replay.empty(TASK, ENVS, capacity, lookahead), jax.jit(lambda r, part: r.add(part, EPISODE))
+    for first in range(0, len(lanes[0]), UNROLL):
+        replay = add(replay, Transitions(*(leaf[:, first : first + UNROLL] for leaf in steps)))
+    return replay, {s["id"]: s for lane in lanes for s in lane[-capacity:] if s["ending"] != "blew_up"}
+
+
+def wandering(random, first, count):
+    return np.cumsum(random.integers(-1, 2, count)) * 0.4
+
+
+def counting(random, first, count):
+    """Every state has a position of its own."""
+    return 100.0 * first + np.arange(count)
+
+
+@pytest.mark.parametrize(
+    ("dwell", "censoring", "horizon", "capacity", "unrolls"),
+    [(1, "observed", 20, 40, 4), (3, "observed", 6, 40, 13), (1, "horizon", 6, 23, 11), (4, "horizon", 20, 10, 9)],
+)
+def test_labels_equal_a_plain_loop(dwell, censoring, horizon, capacity, unrolls):
+    agent = SRL(dwell=dwell, censoring=censoring, horizon=horizon, discounting=0.8)
+    replay, stored = filled(history(unrolls, UNROLL * unrolls, wandering), capacity, min(agent.lookahead, EPISODE))
+    batch = jax.device_get(jax.jit(lambda key: agent.sample(TASK, replay, key, 2000))(KEY))
+    assert set(batch.state[:, 1]) == set(stored)
+    for state, action, goals, time, event in zip(*batch, strict=True):
+        step = stored[state[1]]
+        path = step["path"][step["age"] + 1 :]
+        starts = range(min(len(path) - dwell, horizon) + 1)
+        hits = [t for t in starts if all(abs(path[t + i] - goals[i, 0]) < 0.5 for i in range(dwell))]
+        never = censoring == "horizon" or step["ending"] == "fell"
+        miss = horizon if never else min(max(len(path) - dwell, -1), horizon)
+        assert (action[0], time, event) == (state[1] + 0.5, hits[0] if hits else miss, bool(hits))
+    assert min(batch.event.sum(), (~batch.event).sum()) > 10
+
+
+def sampled_goals(dwell, **options):
+    replay, stored = filled(history(1, UNROLL * 13, counting), 60, EPISODE)
+
+    @jax.jit
+    def sample():
+        steps = replay.sample(TASK, jax.random.PRNGKey(1), 6000)
+        return steps.state, choose_goals(TASK, replay, steps, KEY, discount=0.8, dwell=dwell, **options)
+
+    states, goals = jax.device_get(sample())
+    return [(stored[state[1]], sequence[:, 0].tolist()) for state, sequence in zip(states, goals, strict=True)], stored
+
+
+def test_goal_sources_have_their_shares_and_sequences():
+    samples, stored = sampled_goals(3, current_share=0.05, random_share=0.1, commanded_share=0.2)
+    anywhere, sources = {step["path"][step["age"]] for step in stored.values()}, []
+    for step, goals in samples:
+        rest = step["path"][step["age"] :].tolist()
+        if len(rest) < 4:
+            continue
+        futures = [rest[u : u + 3] for u in range(1, len(rest) - 2)]
+        random = goals == goals[:1] * 3 and goals[0] in anywhere
+        sources.append([goals == rest[:3], goals in futures, random, goals == [-7.0] * 3])
+    assert np.sum(sources, axis=1).tolist() == [1] * len(sources)
+    np.testing.assert_allclose(np.mean(sources, axis=0), [0.05, 0.65, 0.1, 0.2], atol=0.02)
+
+
+def test_future_offsets_are_geometric_and_cut_to_the_episode():
+    offsets = np.asarray(future_offsets(KEY, np.full(40_000, 5), 0.7))
+    weights = np.array([0, *0.7 ** np.arange(5)])
+    np.testing.assert_allclose(np.bincount(offsets) / 40_000, weights / weights.sum(), atol=0.01)
+
+
+def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fall():
+    samples, _ = sampled_goals(1, mind_falls=True)
+    for ending, chance in (("fell", 1), ("time", 0)):
+        own = [(step["path"][step["age"] + 1 :], goals[0]) for step, goals in samples if step["ending"] == ending]
+        expected = chance * np.mean([0.8 ** len(rest) for rest, _ in own])
+        assert np.mean([goal not in rest for rest, goal in own]) == pytest.approx(expected, abs=0.03 * chance)
+
+
+def collected(env):
+    simulator = Simulator(env, episode_length=20)
+    keys, episodes = jax.random.split(KEY, 100), Episodes.unstarted(simulator, 8)
+    _, seen = jax.jit(lambda: unroll(simulator, Task.of(env), lambda _, noise: 0 * noise, episodes, keys))()
+    return jax.device_get(seen.transitions)
+
+
+def test_each_episode_has_a_fresh_start_and_goal_and_keeps_its_last_state():
+    steps = collected(Cliff())
+    starts = steps.observation[steps.age == 0]
+    assert len(starts) > 40
+    assert len(np.unique(starts[:, :2], axis=0)) == len(np.unique(starts[:, 2:], axis=0)) == len(starts)
+    np.testing.assert_allclose(steps.achieved, steps.observation[..., :2] + np.array([0.05, 0]), atol=1e-6)
+    np.testing.assert_array_equal(steps.fell, steps.achieved[..., 0] > 1)
+    np.testing.assert_array_equal(steps.ended, steps.fell | (steps.age == 19))
+    np.testing.assert_array_equal(steps.age[:, 1:], np.where(steps.ended, 0, steps.age + 1)[:, :-1])
+
+
+def test_a_blow_up_ends_its_episode_and_stores_no_nan():
+    steps = collected(Volcano())
+    assert 0 < steps.blew_up.sum() < steps.ended.sum()
+    assert steps.ended[steps.blew_up].all()
+    assert all(np.isfinite(leaf).all() for leaf in steps)

@@ -1,0 +1,79 @@
+"""Reports, from run folders written by hand."""
+
+import csv
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
+
+
+def write_run(name, agent, seed, score, steps=(50, 100), **settings):
+    folder = Path("grid", name, str(seed))
+    folder.mkdir(parents=True)
+    config = {"format_version": 1, "agent": agent, "env": "ant", "seed": seed, "total_env_steps": 100, "depth": 8}
+    (folder / "config.json").write_text(json.dumps(config | {"planned_steps": 100, "run_dir": name} | settings))
+    scores = {"eval/episode_success_any": score / 100, "eval/episode_success": score, "eval/exit_probability": 0.5}
+    lines = (json.dumps({"step": step, "training/walltime": step + seed, **scores}) + "\n" for step in steps)
+    (folder / "metrics.jsonl").write_text("".join(lines))
+
+
+def test_statistics_by_hand():
+    middle = interquartile_mean(np.array([0, 1, 2, 3, 4, 5, 6, 100.0]))
+    assert middle.low < middle.value == 3.5 < middle.high
+    assert interquartile_mean(np.array([1.0, 3.0])) == (2, None, None)
+    assert interquartile_mean(np.ones(4)) == (1, 1, 1)
+    assert probability_of_improvement(np.array([1, 2, 3.0]), np.array([2, 0.0])) == (pytest.approx(4.5 / 6), None, None)
+    assert probability_of_improvement(np.ones(3), np.ones(3)) == (0.5, 0.5, 0.5)
+
+
+def test_only_finished_runs_with_equal_settings_are_pooled(jaxgcrl):
+    for seed, score in enumerate([10, 40, 60, 99]):
+        write_run("a", "srl", seed, score, critic_lr=0.1)
+        write_run("b", "scaled_crl", seed, 50)
+    write_run("a", "srl", 4, 0, steps=[50], critic_lr=0.1)
+    write_run("a", "srl", 5, 0, steps=[], critic_lr=0.1)
+    write_run("copy", "srl", 0, 10, critic_lr=0.1)
+    write_run("other", "srl", 0, 70, critic_lr=0.2)
+    write_run("longer", "scaled_crl", 0, 1, total_env_steps=99)
+    Path("grid/grid.json").write_text('["a/0", "a/6"]')
+    Path("grid/config.json").write_text("{")
+
+    report = json.loads(jaxgcrl("report grid --json").out)
+    results = {row["label"]: (row["seeds"], row["unfinished"], row["goal_occupancy"]) for row in report["results"]}
+    assert results == {
+        "SRL, critic_lr 0.1, steps 100": ([0, 1, 2, 3], 2, 50),
+        "SRL, critic_lr 0.2, steps 100": ([0], 0, 70),
+        "scaled CRL, steps 100": ([0, 1, 2, 3], 0, 50),
+        "scaled CRL, steps 99": ([0], 0, 1),
+    }
+    assert [row["goal_occupancy"] for row in report["comparisons"]] == [0.5, 1]
+    printed = jaxgcrl("report grid").out
+    for words in ("too few seeds", "Unfinished: a/4, at step 50", "Not started: a/6", "repeats the seed", "damaged"):
+        assert words in printed
+        assert words in Path("grid/report.html").read_text()
+
+
+def test_there_is_a_figure_for_whatever_varies(jaxgcrl):
+    for depth, dwell, scale in [(4, 1, 4), (8, 1, 4), (8, 4, 4), (8, 1, 8)]:
+        write_run(f"{depth}{dwell}{scale}", "srl", 0, 5, depth=depth, dwell=dwell, maze_size_scaling=scale)
+    write_run("crl", "scaled_crl", 0, 3, maze_size_scaling=4)
+    jaxgcrl("report grid")
+    names = {"steps", "time", "by_depth", "by_dwell", "by_maze_size_scaling", "exit_probability"}
+    assert {path.name for path in Path("grid/figures").iterdir()} == {f"{n}.{e}" for n in names for e in ("png", "pdf")}
+    page = Path("grid/report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == len(names)
+    assert not re.search(r"https?://|<script|<link", page)
+
+
+def test_names_that_users_typed_stay_text(jaxgcrl):
+    name = '=cmd|"<img src=x>" $\\oops{$'
+    write_run("<b>", "srl", 0, 5, env=name)
+    write_run("<b>", "srl", 1, 5, steps=[50], env=name)
+    jaxgcrl("report grid")
+    assert not re.search("<img src=x|<b>", Path("grid/report.html").read_text())
+    assert next(csv.DictReader(Path("grid/report.csv").read_text().splitlines()))["env"] == "'" + name
+    assert r'=cmd\|"\<img src=x\>"' in Path("grid/report.md").read_text()

@@ -1,0 +1,116 @@
+"""Using a stored run: its policy, its evaluation and its renders."""
+
+import base64
+import json
+import re
+import shutil
+import zlib
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from brax.envs import training
+from helpers import checkpoints, rows
+from jaxgcrl.utils.evaluator import ActorEvaluator
+from matplotlib.image import imread
+from toys import Cliff
+
+from jaxgcrl_srl import load_policy
+from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.evaluation import summarise
+from jaxgcrl_srl.training.simulator import Simulator
+from jaxgcrl_srl.training.workers import Workers, key_of
+
+STORED = Path(__file__).parent / "stored_runs"
+
+
+@pytest.fixture
+def stored():
+    return shutil.copytree(STORED / "format_1", Path("moved"))
+
+
+def test_a_run_of_format_1_opens_whole(stored, jaxgcrl):
+    expected, before = json.loads((STORED / "format_1.json").read_text()), rows(stored)
+    policy = load_policy(stored)
+    np.testing.assert_allclose(policy(expected["observations"]), expected["actions"], atol=1e-5)
+    assert policy(np.zeros((2, 3, 4))).shape == (2, 3, 2)
+    assert json.loads(jaxgcrl("report moved --json").out)["results"][0]["seeds"] == [0]
+    assert "Resuming" in jaxgcrl(f"{expected['command']} --run-dir moved --total-env-steps 1000").out
+    assert rows(stored)[:2] == before
+    assert rows(stored)[-1]["step"] >= 1000
+
+
+def test_eval_prints_one_object(stored, jaxgcrl):
+    result = json.loads(jaxgcrl("eval moved --json --episodes 64 --dwell 2").out)
+    assert 0 <= result["occupancy_bound"] <= result["tight_occupancy_bound"] <= result["goal_occupancy"]
+    assert 0 < result["success_rate"] <= 1
+    assert 0 <= result["exit_probability"] <= 1
+    assert "another shape" in jaxgcrl("eval moved --env toys:Ring", status=2).err
+    assert "on toys:Cliff" in jaxgcrl("eval moved --env toys:Cliff").out
+
+
+def test_bad_input_to_a_stored_run_is_named(stored):
+    with pytest.raises(ValueError, match=r"shape \[..., 4\], not \[3\]"):
+        load_policy(stored)([1, 2, 3])
+    (checkpoints(stored)[0].path / "networks.safetensors").write_bytes(b"damaged")
+    with pytest.raises(ValueError, match="no intact checkpoint"):
+        load_policy(stored)
+    (stored / "config.json").write_text('{"format_version": 2}')
+    with pytest.raises(ValueError, match="newer jaxgcrl-srl"):
+        load_policy(stored)
+
+
+@pytest.mark.parametrize("env", ["moved.payload:Env", "os:abort"])
+def test_a_folder_cannot_get_code_run(stored, jaxgcrl, env):
+    (stored / "payload.py").write_text("open('ran', 'w').close()")
+    (stored / "config.json").write_text((stored / "config.json").read_text().replace("toys:Point", env))
+    load_policy(stored)
+    assert "If you trust that code" in jaxgcrl("eval moved", status=2).err
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(("episode_length", "action_repeat"), [(30, 1), (25, 2)])
+def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repeat):
+    def act(gain, observation, _=None):
+        return jax.numpy.tanh(gain * (observation[:, 2:] - observation[:, :2]))
+
+    def actor_step(gain, env, state, extra_fields):
+        return env.step(state, act(gain, state.obs)), None
+
+    wrapped = training.wrap(Cliff(), episode_length=episode_length, action_repeat=action_repeat)
+    theirs = ActorEvaluator(actor_step, wrapped, 50, episode_length, None)
+    ours = Workers(Simulator(Cliff(), episode_length, action_repeat), Task.of(Cliff()), act, 50, 7, Devices(1))
+    for seed, gain in enumerate(np.float32([0.2, 0.5, 1, 2, 8])):
+        metrics = summarise(ours.evaluate(gain, (seed, 0, 0)), 1, action_repeat)
+        start_key = jax.random.split(key_of((seed, 0, 0, 0)), 7)[0]
+        totals = theirs._generate_eval_unroll(gain, start_key).info["eval_metrics"]
+        success = np.asarray(totals.episode_metrics["success"])
+        assert metrics["eval/episode_success"] == pytest.approx(success.mean())
+        assert metrics["eval/episode_success_any"] == pytest.approx((success > 0).mean())
+        assert metrics["eval/avg_episode_length"] == pytest.approx(totals.episode_steps.mean())
+        assert success.any()
+
+
+def test_an_environment_without_physics_gets_its_paths_drawn(stored, jaxgcrl):
+    assert jaxgcrl("render moved").out.split() == ["moved/render/paths.png"]
+    assert imread("moved/render/paths.png").std() > 0
+
+
+@pytest.mark.slow
+def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
+    Path("my.txt").write_text("#####\n#RG.#\n#####\n")
+    command = "train --env simple_maze --maze-file my.txt --maze-size-scaling 3 --preset smoke --depth 1 --run-dir run"
+    jaxgcrl(command)
+    Path("my.txt").write_text("#####\n#R.G#\n#####\n")
+    assert "the maze's layout differs" in jaxgcrl(command, status=2).err
+    Path("my.txt").unlink()
+    Path("run").rename("moved")
+    jaxgcrl("render moved")
+    packed = re.search(r'"([A-Za-z0-9+/=]{200,})"', Path("moved/render/episode.html").read_text())[1]
+    scene = json.loads(zlib.decompress(base64.b64decode(packed)))
+    walls = {tuple(geom["pos"][:2]) for geom in scene["geoms"]["world"] if geom["name"] == "Box"}
+    assert walls == {(3 * i, 3 * j) for i in range(3) for j in range(5)} - {(3, 3), (3, 6), (3, 9)}
+    assert len(scene["states"]["x"]) == 65
+    assert Path("moved/render/paths.png").exists()

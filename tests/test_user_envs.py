@@ -1,0 +1,78 @@
+"""Environments of the user's own."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import pytest
+from helpers import rows
+from jaxgcrl.utils import env as jaxgcrl_env
+from toys import Point
+
+from jaxgcrl_srl import make_env, register_env
+from jaxgcrl_srl.envs import user_envs
+
+
+@pytest.fixture(autouse=True)
+def leave_no_trace(monkeypatch):
+    monkeypatch.setattr(user_envs, "REGISTERED", {})
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
+    page = (Path(__file__).parents[1] / "docs" / "own-environments.md").read_text()
+    Path("puck.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    printed = jaxgcrl(re.search(r"^jaxgcrl (train --env puck:.*)", page, re.MULTILINE)[1])
+    assert "warning" not in printed.err
+    assert len(rows("runs/run_srl_puck_Puck_s_0")) == 2
+    assert json.loads(jaxgcrl("eval runs/run_srl_puck_Puck_s_0 --json --episodes 4").out)["env"] == "puck:Puck"
+
+
+def test_a_registered_environment_is_known_here_and_to_jaxgcrl():
+    register_env("my_task", Point)
+    assert isinstance(make_env("my_task"), Point)
+    assert isinstance(jaxgcrl_env.create_env("my_task"), Point)
+    assert "my_task" in jaxgcrl_env.legal_envs
+    with pytest.raises(ValueError, match="built-in"):
+        register_env("ant", Point)
+
+
+def test_an_installed_packages_environments_just_appear(jaxgcrl, tmp_path):
+    info = tmp_path / "lab-1.0.dist-info"
+    info.mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: lab\nVersion: 1.0\n")
+    (info / "entry_points.txt").write_text("[jaxgcrl_srl.envs]\nlab_point = toys:Point\nlab_gone = gone:Env\n")
+    sys.path.append(str(tmp_path))
+    printed = jaxgcrl("envs --json")
+    assert [row["radius"] for row in json.loads(printed.out) if row["name"] == "lab_point"] == [0.25]
+    assert "lab_gone" in printed.err
+
+
+def stepping(change):
+    return {"step": lambda self, state, action: change(Point.step(self, state, action))}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"goal_reach_thresh": None, "state_dim": None}, "lacks state_dim, goal_reach_thresh"),
+        ({"goal_reach_thresh": float("nan")}, "goal_reach_thresh nan"),
+        ({"goal_indices": [0, 2]}, r"goal_indices \[0, 2\].* state_dim, 2"),
+        ({"goal_indices": [0.0, 1.0]}, "whole numbers"),
+        ({"state_dim": 3}, r"shape \(4,\) from reset.*\(5,\)"),
+        ({"goal_reached": lambda self, achieved, goal: jnp.array(True)}, "goal_reached"),
+        (stepping(lambda state: state.replace(metrics={})), "no 'success' in the metrics that step returns"),
+        (stepping(lambda state: state.replace(info={"extra": 1.0})), r"differ in .info\['extra'\]"),
+        (stepping(lambda state: state if state.reward else None), r"fails in step .*test_user_envs.py, line"),
+    ],
+)
+def test_what_is_missing_or_inconsistent_is_named(changes, message):
+    register_env("faulty", type("Faulty", (Point,), changes))
+    with pytest.raises(ValueError, match=f"^faulty .*{message}"):
+        make_env("faulty")
+
+
+def test_a_success_test_that_is_not_the_stated_one_is_noticed(jaxgcrl):
+    assert "`success` disagrees" in jaxgcrl("train --env toys:Mislabelled --preset smoke --depth 1").err
