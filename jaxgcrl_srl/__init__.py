@@ -3,6 +3,9 @@
 The public names are those below and those of `jaxgcrl_srl.survival`; every other module is internal.
 """
 
+from functools import partial as _partial
+from typing import Any as _Any
+
 from .upstream import hook as _hook  # isort: skip  (first, because it makes JaxGCRL importable)
 from .agents.scaled_crl import ScaledCRL
 from .agents.srl import SRL
@@ -14,3 +17,11 @@ __all__ = ["SRL", "ScaledCRL", "load_policy", "make_env", "register_env"]
 
 _hook.announce_agents(SRL, ScaledCRL)
 _hook.announce_envs(_env_names(), make_env)
+
+
+def _register(registry: _Any) -> None:
+    """The hook for a JaxGCRL that has a registry of its own, as patches/ proposes."""
+    registry.register_agent(SRL)
+    registry.register_agent(ScaledCRL)
+    for name in _env_names():
+        registry.register_env(name, _partial(make_env, name))
