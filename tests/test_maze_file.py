@@ -29,6 +29,7 @@ SAME = {
     "tabs": table("\t"),
     "quoted semicolons": table(";", '"{}"'),
     "decimals": table(",").replace("1", "1.0"),
+    "exponents": table(";").replace("1", "1,00E+00"),
     "a row to a cell": table("", rows=ROWS, before='"', after='",,'),
     "blank free cells": table(",").replace("0", ""),
     "margins": ",,,,,,,,\n" + table(",", before=",", after=",,") + ",,,,,,,,\n",

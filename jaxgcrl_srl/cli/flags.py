@@ -93,10 +93,11 @@ def flags_of(kind: Any) -> list[str]:
 
 
 def _in_one_line(box: str) -> str:
-    """The first paragraph of tyro's framed message."""
-    lines = re.sub(r"\x1b\[[0-9;]*m", "", box).splitlines()
-    body = " ".join(line.strip("│ ") for line in lines if line.startswith("│"))
-    return " ".join(re.split(r"─{3,}|For full helptext", body)[0].split()).rstrip(".") + "."
+    """The first paragraph of tyro's message, without its title, and without the frame that some terminals get."""
+    _, *lines = re.sub(r"\x1b\[[0-9;]*m", "", box).strip().splitlines()
+    lines = lines[1:] if lines and not lines[0].strip("- ") else lines
+    body = re.split(r"[─╰-]{3,}|For full helptext", " ".join(line.strip("│ ") for line in lines).lstrip())[0]
+    return re.sub(r"^Error parsing [\w.]*: ", "", " ".join(body.split())).rstrip(".") + "."
 
 
 @dataclasses.dataclass(frozen=True)

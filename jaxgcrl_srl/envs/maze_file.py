@@ -18,7 +18,7 @@ MAX_SIDE = 100
 _MAX_BYTES = 1_000_000
 
 _SYMBOLS = {"#": WALL, "1": WALL, ".": FREE, "0": FREE, "R": START, "G": GOAL, "B": BALL}
-_WORDS = {"RESET": "R", "GOAL": "G", "BALL": "B", "1.0": "1", "0.0": "0", "1,0": "1", "0,0": "0"}
+_WORDS = {"RESET": "R", "GOAL": "G", "BALL": "B"}
 _QUOTES = "\"'‘’“”"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -74,14 +74,17 @@ def _decode(content: bytes) -> str:
 def _list_rows(lines: list[str]) -> list[_Row]:
     """The innermost brackets of a nested list; none if the text is not one."""
     code = "\n".join(re.sub(f"(?<![{_QUOTES}])#.*", "", line) for line in lines)
-    opening = re.search(r"\[\s*\[", code)
+    if "[" not in code:
+        code = code.translate(str.maketrans("()", "[]"))
+    # Two brackets, or a line that starts with a row of its own: people paste the rows alone too.
+    opening = re.search(r"\[\s*\[|^\s*\[\s*1\s*,", code, re.MULTILINE)
     if opening is None:
         return []
     rows = []
     for match in re.compile(r"\[([^\[\]]*)\]").finditer(code, opening.start()):
         cells = [_cell(word) for word in re.split(r"[,\s]+", match[1]) if word]
         line = code.count("\n", 0, match.start()) + 1
-        if rows and re.match(r"\s*\[", code[: match.start()].rpartition("]")[2].rpartition("=")[2]):
+        if rows and "[" in code[: match.start()].rpartition("]")[2]:
             raise UserError(f"a second maze starts at line {line}. Keep one in the file.")
         rows.append(_Row(line, cells))
     return rows
@@ -102,7 +105,9 @@ def _split(line: str) -> list[str]:
 
 def _cell(field: str) -> str:
     word = field.strip().strip(_QUOTES).strip()
-    return _WORDS.get(word.upper(), word)
+    # A spreadsheet's number format can turn 1 into 1.00 or 1E+00.
+    number = re.fullmatch(r"([01])([.,]0+)?(E\+0+)?", word.upper())
+    return number[1] if number else _WORDS.get(word.upper(), word)
 
 
 def _is_symbol(cell: str) -> bool:
@@ -125,7 +130,8 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
         symbols = sum(map(_is_symbol, filled))
         marks = sum(character in "#.01" for character in "".join(filled))
         mostly_maze = symbols > len(filled) / 2 and marks > 0 and abs(len(row.cells) - width) <= 2
-        return (is_clean(row) and len(row.cells) > width / 2) or mostly_maze or marks > 0.7 * len("".join(filled)) > 2
+        is_heading = len(row.cells) < width and re.fullmatch(r"#\d+|[A-Za-z]+", "".join(filled))
+        return not is_heading and (is_clean(row) or mostly_maze or marks > 0.7 * len("".join(filled)) > 2)
 
     found = [index for index, row in enumerate(rows) if is_maze(row)]
     if not found:
