@@ -20,12 +20,17 @@ from jaxgcrl_srl.training.run_folder import RunFolder
 
 # Compiling is nearly all of a smoke run, and unoptimised code compiles three times faster.
 _QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+# A step of an arm costs a hundred times an ant's, so the arms take fewer.
+_FOR_ARMS = (
+    "--num-envs 2 --num-eval-envs 2 --episode-length 33 --unroll-length 11 --min-replay-size 33 --total-env-steps 110"
+)
 
 
 def smoke(job: tuple[str, str, Path]) -> tuple[bool, str]:
     agent, env, out = job
     folder, started = RunFolder(out / agent / env), time.monotonic()
     command = ["train", "--agent", agent, "--env", env, "--preset", "smoke", "--run-dir", str(folder.path)]
+    command += _FOR_ARMS.split() if env.startswith("arm_") else []
     try:
         with contextlib.redirect_stdout(None):
             status = cli.run(command)

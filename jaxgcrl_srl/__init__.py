@@ -7,13 +7,14 @@ from functools import partial as _partial
 from typing import Any as _Any
 
 from .upstream import hook as _hook  # isort: skip  (first, because it makes JaxGCRL importable)
+from .agents.forecaster import load_critic
 from .agents.scaled_crl import ScaledCRL
 from .agents.srl import SRL
 from .agents.stored import load_policy
 from .envs.registry import env_names as _env_names
 from .envs.registry import make_env, register_env
 
-__all__ = ["SRL", "ScaledCRL", "load_policy", "make_env", "register_env"]
+__all__ = ["SRL", "ScaledCRL", "load_critic", "load_policy", "make_env", "register_env"]
 
 _hook.announce_agents(SRL, ScaledCRL)
 _hook.announce_envs(_env_names(), make_env)

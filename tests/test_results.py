@@ -16,7 +16,7 @@ from jaxgcrl.utils.evaluator import ActorEvaluator
 from matplotlib.image import imread
 from toys import Cliff
 
-from jaxgcrl_srl import load_policy
+from jaxgcrl_srl import load_critic, load_policy
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.evaluation import summarise
@@ -49,6 +49,19 @@ def test_eval_prints_one_object(stored, jaxgcrl):
     assert 0 <= result["exit_probability"] <= 1
     assert "another shape" in jaxgcrl("eval moved --env toys:Ring", status=2).err
     assert "on toys:Cliff" in jaxgcrl("eval moved --env toys:Cliff").out
+
+
+def test_the_critic_forecasts_and_eval_scores_the_forecast(stored, jaxgcrl):
+    critic, goals = load_critic(stored), np.random.default_rng(0).normal(size=(2, 3, 2))
+    chances = np.stack([critic.probability_within([0, 0], goals, steps) for steps in range(1, 65)])
+    assert chances.shape == (64, 2, 3)
+    assert (np.diff(chances, axis=0) >= 0).all()
+    np.testing.assert_array_equal(critic.median_time([0, 0], goals), 1 + np.argmax(chances >= 0.5, axis=0))
+    result = json.loads(jaxgcrl("eval moved --json --episodes 64 --episode-length 64").out)
+    assert result["actual_arrival"] == pytest.approx(result["success_rate"])
+    # A critic that has hardly trained gives every bin even odds, far more than this policy earns.
+    assert result["calibration_error"] == pytest.approx(result["optimism"])
+    assert result["optimism"] > 0.3
 
 
 def test_bad_input_to_a_stored_run_is_named(stored):
@@ -113,4 +126,4 @@ def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
     walls = {tuple(geom["pos"][:2]) for geom in scene["geoms"]["world"] if geom["name"] == "Box"}
     assert walls == {(3 * i, 3 * j) for i in range(3) for j in range(5)} - {(3, 3), (3, 6), (3, 9)}
     assert len(scene["states"]["x"]) == 65
-    assert Path("moved/render/paths.png").exists()
+    assert {path.name for path in Path("moved/render").glob("*.png")} == {"paths.png", "times.png"}

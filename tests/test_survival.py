@@ -11,6 +11,7 @@ from lifelines import KaplanMeierFitter
 
 from jaxgcrl_srl.survival import bin_edges, first_hit, hazard_nll, q_value
 from jaxgcrl_srl.survival.bounds import occupancy_bounds
+from jaxgcrl_srl.survival.forecast import arrival_curve, kaplan_meier, median_time
 from jaxgcrl_srl.survival.value import log_survival
 
 LOGITS = [-1.0, 0.5, 0.0, -2.0, 1.5]
@@ -164,7 +165,17 @@ def test_fitted_hazards_recover_the_distribution_and_kaplan_meier():
     fitted = np.exp(log_survival(logits))
     truth = 1 - np.cumsum([math.comb(14, t) * 0.45**t * 0.55 ** (14 - t) for t in range(13)])
     np.testing.assert_allclose(fitted, truth, atol=0.02)
-    np.testing.assert_allclose(fitted, KaplanMeierFitter().fit(times, events).predict(list(range(13))), atol=2e-3)
+    reference = KaplanMeierFitter().fit(times, events).predict(list(range(13)))
+    np.testing.assert_allclose(fitted, reference, atol=2e-3)
+    np.testing.assert_allclose(1 - kaplan_meier(times, events, 13), reference, atol=1e-5)
+
+
+def test_a_constant_hazard_forecasts_a_geometric_time():
+    edges = np.array(GEOMETRIC)
+    hazards = 1 - 0.9 ** np.diff(edges, prepend=-1)
+    curve = arrival_curve(np.log(hazards / (1 - hazards)), edges, 16)
+    np.testing.assert_allclose(curve, 1 - 0.9 ** np.arange(1, 18), atol=1e-5)
+    assert (median_time(curve), median_time(curve[:5])) == (6, np.inf)
 
 
 @pytest.mark.parametrize("dwell", [1, 3])

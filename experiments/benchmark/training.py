@@ -1,5 +1,6 @@
 """The speed of updates and of whole iterations."""
 
+import dataclasses
 import functools
 import statistics
 from collections.abc import Callable, Iterator
@@ -64,7 +65,8 @@ def _filled(replay: Replay) -> Replay:
     def noise(like: jax.Array) -> jax.Array:
         return 5 * jnp.sin(0.01 * jnp.arange(like.size, dtype=float)).reshape(like.shape)
 
-    return replay.replace(
+    return dataclasses.replace(
+        replay,
         observation=noise(replay.observation),
         achieved=noise(replay.achieved),
         length=jnp.broadcast_to(1000 - jnp.arange(replay.capacity) % 1000, replay.length.shape),
@@ -76,7 +78,7 @@ def _iterating(agent: SRL, env: Any, envs: int) -> Callable[[], None]:
     trainer = Trainer(agent, RunSettings(env=_ENV, num_envs=envs, num_eval_envs=envs), env, env)
     trainer.compile()
     state = trainer.start()
-    state = state.replace(replay=_filled(state.replay))
+    state = dataclasses.replace(state, replay=_filled(state.replay))
 
     def iterate() -> None:
         nonlocal state

@@ -17,7 +17,7 @@ from ..training import contract
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.replay import Replay
 from .features import Features
-from .networks import Actor, squashed_sample
+from .networks import Actor, run, squashed_sample
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
 
@@ -152,7 +152,8 @@ class ActorCritic(abc.ABC):
         """The three losses summed; each has a gradient for its own weights only."""
         fixed = jax.lax.stop_gradient(params)
         critic_loss, metrics = self.critic_loss(task, params["critic"], batch)
-        action, log_density = squashed_sample(*self._policy(task, params["actor"], batch.state, batch.actor_goal), key)
+        mean, log_std = self._policy(task, params["actor"], batch.state, batch.actor_goal)
+        action, log_density = squashed_sample(mean, log_std, key)
         value = self.value(task, fixed["critic"], batch.state, action, batch.actor_goal)
         # The paper's L_actor.
         actor_loss = jnp.mean(jnp.exp(fixed["log_alpha"]) * log_density - value)
@@ -174,4 +175,4 @@ class ActorCritic(abc.ABC):
         return jnp.concatenate([features.state(state), features.goal_from(state, goal)], axis=-1)
 
     def _policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
-        return self._actor(task).apply({"params": actor}, self._actor_input(task, state, goal))
+        return run(self._actor(task), actor, self._actor_input(task, state, goal))

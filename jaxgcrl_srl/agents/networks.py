@@ -4,6 +4,7 @@ Layers are named explicitly because stored runs refer to their weights by name.
 """
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -60,6 +61,10 @@ class Actor(nn.Module):
     def __call__(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         mean, spread = jnp.split(Encoder(self.width, self.depth, 2 * self.action_size, name="body")(x), 2, axis=-1)
         return mean, _LOG_STD_MIN + (_LOG_STD_MAX - _LOG_STD_MIN) * (jnp.tanh(spread) + 1) / 2
+
+
+def run(network: nn.Module, weights: dict[str, Any], *inputs: jax.Array) -> Any:
+    return network.apply({"params": weights}, *inputs)
 
 
 def squashed_sample(mean: jax.Array, log_std: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -13,7 +13,7 @@ from ..training.algorithm import Metrics, Params
 from ..training.replay import Replay
 from .actor_critic import ActorCritic
 from .goals import choose_goals
-from .networks import Encoder
+from .networks import Encoder, run
 
 
 class ContrastiveBatch(NamedTuple):
@@ -90,8 +90,8 @@ class ScaledCRL(ActorCritic):
         features, encoder = self.features(task), self._encoder()
         state_action = jnp.concatenate([features.state(state), action], axis=-1)
         return (
-            encoder.apply({"params": critic["sa_encoder"]}, state_action),
-            encoder.apply({"params": critic["g_encoder"]}, features.goal(goal)),
+            run(encoder, critic["sa_encoder"], state_action),
+            run(encoder, critic["g_encoder"], features.goal(goal)),
         )
 
     def _encoder(self) -> Encoder:

@@ -16,6 +16,7 @@ from ..training.replay import Replay, Steps
 from .actor_critic import ActorCritic
 from .goals import choose_goals
 from .hazard_critic import HazardCritic
+from .networks import run
 
 
 class SurvivalBatch(NamedTuple):
@@ -132,7 +133,7 @@ class SRL(ActorCritic):
 
     def logits(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array) -> jax.Array:
         """[batch, state], [batch, action], [batch, k, G] -> [batch, K+1]."""
-        return self._critic().apply({"params": critic}, *self._critic_inputs(task, state, action, goals))
+        return run(self._critic(), critic, *self._critic_inputs(task, state, action, goals))
 
     def _critic(self) -> HazardCritic:
         return HazardCritic(self.h_dim, self.depth, self.repr_dim, self.basis_rank, len(self.edges) - 1)

@@ -4,7 +4,8 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..training.evaluation import summarise
+from ..agents.forecaster import CAUTION, calibration
+from ..training.evaluation import intact, summarise
 from .flags import parse
 from .playing import Player, PlayFlags
 
@@ -37,13 +38,26 @@ def main(arguments: Sequence[str]) -> int:
     player = Player(flags)
     recipe, step = player.run.recipe, player.run.step
     dwell = flags.dwell or getattr(recipe.agent, "dwell", 1)
-    metrics = summarise(player.play(flags.episodes), dwell, player.action_repeat)
+    rollouts = player.play(flags.episodes)
+    metrics = summarise(rollouts, dwell, player.action_repeat)
+    forecast = calibration(player.run, intact(rollouts)) if recipe.agent_name == "srl" else {}
     if flags.json:
         about = {"agent": recipe.agent_name, "env": player.env_name, "step": step, "episodes": flags.episodes}
         about |= {"episode_length": player.episode_length, "dwell": dwell, "seed": flags.seed}
-        print(json.dumps(about | {key: metrics[name] for key, name, _ in _MEASURES}))
+        print(json.dumps(about | {key: metrics[name] for key, name, _ in _MEASURES} | forecast))
         return 0
     print(f"{recipe.agent_name} after {step:,} steps, on {player.env_name}")
     print(f"{flags.episodes} episodes of up to {player.episode_length} steps, dwell {dwell}")
     print(*(f"  {label:33}{metrics[name]:.4g}" for _, name, label in _MEASURES), sep="\n")
+    if forecast:
+        _show_forecast(forecast)
     return 0
+
+
+def _show_forecast(forecast: dict[str, float | None]) -> None:
+    text = {name: "never" if value is None else f"{value:.3g}" for name, value in forecast.items()}
+    print("The critic's forecast from the start, and what happened (Kaplan-Meier)")
+    print(f"  {'share that arrives':33}{text['predicted_arrival']} and {text['actual_arrival']}")
+    print(f"  {'median steps to arrive':33}{text['predicted_median_time']} and {text['actual_median_time']}")
+    print(f"  {'calibration error':33}{text['calibration_error']} (signed: {text['optimism']}; above 0 is too hopeful)")
+    print(CAUTION)

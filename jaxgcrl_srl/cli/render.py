@@ -4,8 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from ..agents.forecaster import CAUTION, Forecaster
+from ..envs.mazes import Maze, maze_of
 from ..errors import UserError
 from ..reports.paths import draw_paths, is_planar
+from ..reports.time_map import draw_time_map
 from ..reports.viewer import EpisodeViewer
 from ..training.evaluation import intact
 from .flags import parse
@@ -14,7 +19,7 @@ from .playing import Player, PlayFlags
 
 @dataclass(frozen=True)
 class Render(PlayFlags):
-    """Writes an episode for Brax's viewer and, where goals lie in a plane, a picture of the paths."""
+    """Writes an episode for Brax's viewer and, where goals lie in a plane, pictures of paths and times."""
 
     episodes: int = 32
     """Number of paths in the picture."""
@@ -48,3 +53,19 @@ def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
     title = f"{player.run.recipe.agent_name} on {player.env_name} after {player.run.step:,} steps"
     draw_paths(out / "paths.png", player.env, player.task, rollouts, title)
     print(out / "paths.png")
+    maze = maze_of(player.env)
+    if maze and player.run.recipe.agent_name == "srl":
+        _draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png")
+
+
+def _draw_forecast(player: Player, maze: Maze, observation: np.ndarray, file: Path) -> None:
+    forecaster, (state, goal) = Forecaster(player.run), np.split(observation, [player.task.state_dim])
+
+    def time_to(points: np.ndarray) -> np.ndarray:
+        # The humanoid's goals have a height too, the same for all.
+        height = np.broadcast_to(goal[2:], (*points.shape[:-1], len(goal) - 2))
+        return np.asarray(forecaster.median_time(state, np.concatenate([points, height], axis=-1)))
+
+    start = state[list(player.task.goal_indices)]
+    draw_time_map(file, player.env, maze, start, time_to, f"Predicted time to arrive.\n{CAUTION}")
+    print(file)

@@ -80,7 +80,7 @@ def _list_rows(lines: list[str]) -> list[_Row]:
     opening = re.search(r"\[\s*\[|^\s*\[\s*1\s*,", code, re.MULTILINE)
     if opening is None:
         return []
-    rows = []
+    rows: list[_Row] = []
     for match in re.compile(r"\[([^\[\]]*)\]").finditer(code, opening.start()):
         cells = [_cell(word) for word in re.split(r"[,\s]+", match[1]) if word]
         line = code.count("\n", 0, match.start()) + 1

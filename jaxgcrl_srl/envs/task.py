@@ -1,6 +1,7 @@
 """What an agent needs to know of an environment: its sizes, and its one definition of "in the goal"."""
 
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -8,6 +9,8 @@ from brax.envs import Env
 
 from ..survival.hitting import GoalTest
 from ..upstream.goal_tests import corrections, within
+
+Array = TypeVar("Array", jax.Array, np.ndarray)
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,12 @@ class Task:
     @classmethod
     def of(cls, env: Env) -> "Task":
         mended = corrections(env)
-        indices, radius, own_test = (
-            mended.get(name, getattr(env, name, None)) for name in ("goal_indices", "goal_reach_thresh", "goal_reached")
-        )
-        return cls(
-            int(env.state_dim), int(env.action_size), tuple(np.asarray(indices).tolist()), float(radius), own_test
-        )
+
+        def read(name: str) -> Any:
+            return mended.get(name, getattr(env, name, None))
+
+        indices, radius = tuple(np.asarray(read("goal_indices")).tolist()), float(read("goal_reach_thresh"))
+        return cls(int(env.state_dim), int(env.action_size), indices, radius, read("goal_reached"))
 
     @property
     def goal_size(self) -> int:
@@ -40,11 +43,11 @@ class Task:
     def observation_size(self) -> int:
         return self.state_dim + self.goal_size
 
-    def split(self, observation: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def split(self, observation: Array) -> tuple[Array, Array]:
         """(state, goal)."""
         return observation[..., : self.state_dim], observation[..., self.state_dim :]
 
-    def achieved(self, state: jax.Array) -> jax.Array:
+    def achieved(self, state: Array) -> Array:
         """The paper's φ(s): [..., state or observation] -> [..., G]."""
         return state[..., np.array(self.goal_indices)]
 

@@ -49,7 +49,7 @@ def draw_paths(file: Path, env: Env, task: Task, rollouts: Rollouts, title: str)
 
 def ground_axes(figure: Figure, env: Env, title: str) -> Axes:
     """Equal axes in x and y, with the walls if there are any."""
-    axes = figure.subplots()
+    axes = figure.add_subplot()
     axes.set(title=title, xlabel="x", ylabel="y", aspect="equal")
     if maze := maze_of(env):
         for cell in maze.layout.find(WALL):

@@ -85,7 +85,7 @@ class Study:
     def label(self, group: Group, without: str = "") -> str:
         settings = group.settings
         shown = [_describe(name, settings[name]) for name in self._in_labels if name in settings and name != without]
-        return ", ".join([_AGENT_NAMES.get(settings["agent"], settings["agent"]), *shown])
+        return ", ".join([_AGENT_NAMES.get(settings["agent"]) or str(settings["agent"]), *shown])
 
 
 def read_study(folder: Path) -> Study:

@@ -42,7 +42,7 @@ def _are_rivals(ours: Group, theirs: Group) -> bool:
 
 
 def _result(study: Study, group: Group) -> Record:
-    record = {"task": study.title(group), "label": study.label(group)}
+    record: Record = {"task": study.title(group), "label": study.label(group)}
     shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps")
     record |= {name: group.settings.get(name) for name in shown}
     record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
@@ -54,7 +54,7 @@ def _result(study: Study, group: Group) -> Record:
 
 
 def _comparison(study: Study, ours: Group, theirs: Group) -> Record:
-    record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
+    record: Record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
     for name, metric in _METRICS.items():
         record |= _fields(name, probability_of_improvement(ours.finals(metric), theirs.finals(metric)))
     return record

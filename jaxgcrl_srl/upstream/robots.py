@@ -26,7 +26,7 @@ def build_listed(name: str, backend: str) -> Env:
 
 def build_arm(arm: type[PipelineEnv], backend: str) -> Env:
     """An arm, from any working folder: its XML path is relative to JaxGCRL's package."""
-    env = arm.__new__(arm)
+    env = object.__new__(arm)
     path = str(_PACKAGE_FOLDER / env._get_xml_path())
     env._get_xml_path = lambda: path
     arm.__init__(env, backend=backend)
@@ -43,7 +43,7 @@ def build_maze(robot: type[PipelineEnv], cells: Cells, scale: float, backend: st
         xml, *places = make_maze(*args)
         return _widen_slides(xml, extent), *places
 
-    env = robot.__new__(robot)
+    env = object.__new__(robot)
     initialise = rebound(robot.__init__, make_maze=make_roomy_maze)
     initialise(env, backend=backend, maze_layout_name="u_maze", maze_size_scaling=scale)
     return env
