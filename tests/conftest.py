@@ -16,6 +16,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONP
 # Nothing in the tests may reach Weights & Biases: its address is a closed port on this machine.
 os.environ |= {"WANDB_ERROR_REPORTING": "false", "WANDB_BASE_URL": "http://127.0.0.1:9", "NETRC": os.devnull}
 os.environ.pop("WANDB_API_KEY", None)
+os.environ.pop("WANDB_MODE", None)
 
 import pytest
 

@@ -12,6 +12,7 @@ from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, 
 
 from jaxgcrl_srl.cli.grid import Grid, plan
 from jaxgcrl_srl.jobs import local
+from jaxgcrl_srl.jobs.slurm import Slurm
 from jaxgcrl_srl.training.run_folder import RunFolder
 
 TOY_GRID = "compare --preset smoke --depth 1 --out grid"
@@ -67,6 +68,11 @@ def test_a_failure_stops_nothing_else_and_a_second_call_trains_only_what_is_left
     assert "P(higher success rate)" in printed.out
     assert snapshot("grid/toys_Point/scaled_crl_s0") == before
     assert "--h-dim was 16, now 8" in jaxgcrl(f"{command} --h-dim 8", status=2).err
+
+
+@pytest.mark.parametrize(("time", "minutes"), [("90", 90), ("02:30:01", 151), ("1-00:05:00", 1445)])
+def test_slurms_time_is_spelled_as_for_sbatch(time, minutes):
+    assert Slurm(time=time).minutes == minutes
 
 
 def slurm_is_up():

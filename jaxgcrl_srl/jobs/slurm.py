@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import re
 import shutil
 import subprocess
 import time
@@ -32,8 +33,8 @@ class Slurm:
     """Slurm's partition."""
     account: str | None = None
     """Slurm's account."""
-    time: int = 720
-    """Minutes for which a job runs before it saves and requeues."""
+    time: str = "12:00:00"
+    """How long a job runs before it saves and requeues: minutes, HH:MM:SS or DAYS-HH:MM:SS."""
     warning_seconds: int = 120
     """How long before that limit the job is told to save. Leave room for an iteration and a checkpoint."""
     gpus: int = 1
@@ -48,12 +49,22 @@ class Slurm:
     """Memory on each node."""
 
     def __post_init__(self) -> None:
-        require_range(self, "time nodes tasks_per_node cpus mem_gb warning_seconds", 1)
+        require_range(self, "nodes tasks_per_node cpus mem_gb warning_seconds", 1)
         require_range(self, "gpus", 0)
-        if self.warning_seconds >= 60 * self.time:
+        if self.warning_seconds >= 60 * self.minutes:
             raise UserError(f"--time {self.time} leaves no time before --warning-seconds {self.warning_seconds}.")
         if self.gpus % self.tasks_per_node:
             raise UserError(f"--gpus {self.gpus} must be a multiple of --tasks-per-node {self.tasks_per_node}.")
+
+    @property
+    def minutes(self) -> int:
+        if self.time.isdecimal():
+            return int(self.time)
+        parts = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", self.time)
+        if not parts:
+            raise UserError(f"--time takes minutes, HH:MM:SS or DAYS-HH:MM:SS, not {self.time!r}.")
+        days, hours, minutes, seconds = map(int, parts.groups("0"))
+        return (24 * days + hours) * 60 + minutes + (seconds > 0)
 
     @property
     def devices(self) -> int:
@@ -70,7 +81,7 @@ class _Task:
     def __call__(self) -> None:
         self._process = self._job.start(*_distributed_flags())
         status = self._wait()
-        if abs(status) % 128 in STOP_SIGNALS:
+        if -status in STOP_SIGNALS or status - 128 in STOP_SIGNALS:
             # Slurm stopped it. To return now would tell Slurm that the job is over, when it is about to be requeued.
             time.sleep(120)
         if status:
@@ -136,7 +147,7 @@ def _submit(jobs: list[Job], slurm: Slurm, at_once: int | None, folder: Path) ->
         "job_name": "jaxgcrl",
         "partition": slurm.partition,
         "account": slurm.account,
-        "time": slurm.time,
+        "time": slurm.minutes,
         "signal_delay_s": slurm.warning_seconds,
         "nodes": slurm.nodes,
         "ntasks_per_node": slurm.tasks_per_node,

@@ -175,8 +175,8 @@ def _draw_series(axes: Axes, series: list[Group], axis: str, metric: str, look: 
         axes.axhline(estimates[0].value, **look)
         return
     x = [group.settings[axis] for group in series]
-    look = {"marker": "o", "markersize": 4} | look
-    axes.plot(x, [estimate.value for estimate in estimates], **look)
+    marks: dict[str, Any] = {"marker": "o", "markersize": 4}
+    axes.plot(x, [estimate.value for estimate in estimates], **marks | look)
     for position, estimate in zip(x, estimates, strict=True):
         if estimate.low is not None:
             axes.plot([position] * 2, [estimate.low, estimate.high], "_-", color=look["color"], linewidth=1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,12 +21,14 @@ class WandbMirror:
     def __init__(self, folder: RunFolder, config: Config) -> None:
         self._folder, self._config = folder, config
         self._run: Any = None
-        if config["wandb_mode"] == "online":
+        # Clusters often set the mode for every program.
+        mode = os.environ.get("WANDB_MODE", "online")
+        if config["wandb_mode"] == mode == "online":
             with _only_warning("Mirroring offline; upload it later with `wandb sync`."):
                 self._run = self._open("online")
         if self._run is None:
             with _only_warning("Going on without it."):
-                self._run = self._open("offline")
+                self._run = self._open("disabled" if mode == "disabled" else "offline")
 
     def _open(self, mode: Any) -> Any:
         # Without a key, wandb.init would wait for one to be typed.
