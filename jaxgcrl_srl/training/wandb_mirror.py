@@ -28,6 +28,8 @@ class WandbMirror:
                 self._run = self._open("online")
         if self._run is None:
             with _only_warning("Going on without it."):
+                # A failed attempt still holds the run's id.
+                wandb.teardown()
                 self._run = self._open("disabled" if mode == "disabled" else "offline")
 
     def _open(self, mode: Any) -> Any:
