@@ -10,6 +10,7 @@ from brax.base import Motion, Transform
 from flax import struct
 
 from jaxgcrl_srl import make_env
+from jaxgcrl_srl.cli.flags import parse_recipe
 from jaxgcrl_srl.envs.catalogue import CATALOGUE
 from jaxgcrl_srl.envs.layouts import LAYOUTS
 from jaxgcrl_srl.envs.registry import env_names, is_maze
@@ -97,6 +98,13 @@ def test_far_out_in_a_large_maze_the_goal_and_the_robot_stay_where_they_are_put(
         return env._get_obs(jax.lax.fori_loop(0, 20, lambda _, s: env.pipeline_step(s, jnp.zeros(2)), state))
 
     np.testing.assert_allclose(rest(), [112, 144, 0, 0, 112, 160], atol=1e-3)
+
+
+def test_the_scale_reaches_jaxgcrls_agents_and_the_evaluation_maze():
+    flags = "--agent crl --env simple_u4_maze --eval-env simple_u4_maze_eval --maze-size-scaling 8"
+    train, evaluation = parse_recipe(flags.split()).make_envs()
+    assert train.possible_starts.tolist() == evaluation.possible_starts.tolist() == [[16, 8]]
+    assert (len(train.possible_goals), len(evaluation.possible_goals)) == (10, 4)
 
 
 def test_every_robot_has_every_layout_and_all_of_it_can_be_walked():

@@ -107,6 +107,9 @@ def test_a_run_with_no_good_checkpoint_is_left_as_it_is(finished, jaxgcrl):
     assert "every checkpoint" in jaxgcrl(f"{LONG} --run-dir run", status=2).err
     assert snapshot(finished) == before
     assert load_policy(finished)([0, 0, 1, 1]).shape == (2,)
+    shutil.rmtree("run/ckpt")
+    assert "no checkpoint to go on from" in jaxgcrl(f"{LONG} --run-dir run", status=2).err
+    assert len(rows("run")) == 12
 
 
 @pytest.mark.slow

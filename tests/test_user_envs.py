@@ -26,8 +26,8 @@ def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
     Path("puck.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     printed = jaxgcrl(re.search(r"^jaxgcrl (train --env puck:.*)", page, re.MULTILINE)[1])
     assert "warning" not in printed.err
-    assert len(rows("runs/run_srl_puck_Puck_s_0")) == 2
-    assert json.loads(jaxgcrl("eval runs/run_srl_puck_Puck_s_0 --json --episodes 4").out)["env"] == "puck:Puck"
+    assert len(rows("runs/run_trial_s_0")) == 2
+    assert json.loads(jaxgcrl("eval runs/run_trial_s_0 --json --episodes 4").out)["env"] == "puck:Puck"
 
 
 def test_a_registered_environment_is_known_here_and_to_jaxgcrl():
@@ -65,6 +65,11 @@ def stepping(change):
         ({"goal_reached": lambda self, achieved, goal: jnp.array(True)}, "goal_reached"),
         (stepping(lambda state: state.replace(metrics={})), "no 'success' in the metrics that step returns"),
         (stepping(lambda state: state.replace(info={"extra": 1.0})), r"differ in .info\['extra'\]"),
+        (
+            {"reset": lambda self, rng: Point.reset(self, rng).replace(info={"time": 0})}
+            | stepping(lambda state: state.replace(info={"time": state.info["time"] + 0.1})),
+            r"whole number from reset and a float from step as .info\['time'\]",
+        ),
         (stepping(lambda state: state if state.reward else None), r"fails in step .*test_user_envs.py, line"),
     ],
 )

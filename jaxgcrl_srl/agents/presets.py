@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxgcrl.utils.config import RunConfig
+
 from ..envs.catalogue import CATALOGUE
 from ..upstream.own_agents import OWN_AGENTS
 from .scaled_crl import ScaledCRL
@@ -10,11 +12,12 @@ from .srl import SRL
 AGENTS: dict[str, type] = {"srl": SRL, "scaled_crl": ScaledCRL, **OWN_AGENTS}
 
 _OURS, _THEIRS = "srl scaled_crl", "crl sac td3 ppo"
+_SIZES = ("total_env_steps", "episode_length", "num_envs", "num_eval_envs", "num_evals")
 
 # For each preset: the agents that a group of settings is for, and the settings. Later groups win.
 # `paper` is the dataclasses' own defaults; for JaxGCRL's agents it is JaxGCRL's.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "paper": {_THEIRS: {"total_env_steps": 50_000_000, "episode_length": 1001, "num_envs": 256, "num_evals": 200}},
+    "paper": {_THEIRS: {name: getattr(RunConfig, name) for name in _SIZES}},
     "cpu": {
         f"{_OURS} {_THEIRS}": {"total_env_steps": 500_000, "num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
         _OURS: {

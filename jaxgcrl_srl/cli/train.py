@@ -16,7 +16,7 @@ from ..envs.task import Task
 from ..errors import RunError, UserError
 from ..reports.viewer import EpisodeViewer
 from ..training.algorithm import Metrics, Params
-from ..training.checkpoints import Checkpoints
+from ..training.checkpoints import Checkpoint, Checkpoints
 from ..training.devices import Devices, is_first_process, join_processes, largest_of_all_processes, offer_cpu_devices
 from ..training.durable import run_durably
 from ..training.loop import Loop, Progress
@@ -57,11 +57,11 @@ class Launch:
     folder: RunFolder
 
     def train_on_our_loop(self) -> None:
-        recipe, checkpoints = self.recipe, Checkpoints(self.folder.checkpoints)
+        recipe = self.recipe
         trainer = Trainer(recipe.agent, recipe.run, self.train_env, self.eval_env)
         schedule = trainer.schedule
         with self._claimed(schedule.total_steps) as config:
-            checkpoint = checkpoints.for_resume()
+            checkpoint = self._last_good_checkpoint()
             progress = checkpoint.progress() if checkpoint else Progress()
             if is_first_process():
                 self.folder.write_config(config)
@@ -83,6 +83,16 @@ class Launch:
             with self._watched(config, loop.steps, schedule.warm_up * schedule.steps_per_iteration, act) as watch:
                 for row in run_durably(loop, self.folder, recipe.run):
                     watch(loop.steps, row, lambda: loop.params)
+
+    def _last_good_checkpoint(self) -> Checkpoint | None:
+        checkpoint = Checkpoints(self.folder.checkpoints).for_resume()
+        if checkpoint is None and self.folder.rows():
+            raise UserError(
+                f"{self.folder.path} has results but no checkpoint to go on from. Choose another --run-dir."
+            )
+        if checkpoint is None and self.folder.config_file.exists():
+            print("This run stopped before its first checkpoint, so it starts from the beginning.")
+        return checkpoint
 
     def train_by_jaxgcrl(self) -> None:
         agent, run, task = self.recipe.agent, self.recipe.run, Task.of(self.train_env)

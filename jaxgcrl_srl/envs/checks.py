@@ -91,8 +91,13 @@ def _state_problem(state: Any, task: Task, call: str) -> str | None:
 def _drift_problem(start: State, after: State) -> str | None:
     """A compiled loop needs `step` to return the fields and shapes that `reset` does."""
     before, now = (
-        {jax.tree_util.keystr(path): leaf.shape for path, leaf in jax.tree_util.tree_leaves_with_path(state)}
+        {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(state)}
         for state in (start, after)
     )
-    changed = sorted({name for name, _ in set(before.items()) ^ set(now.items())})
-    return f"returns states from reset and from step that differ in {', '.join(changed)}" if changed else None
+    kept = [name for name in before if name in now and before[name].shape == now[name].shape]
+    if changed := sorted({*before, *now} - {*kept}):
+        return f"returns states from reset and from step that differ in {', '.join(changed)}"
+    # The simulator makes floats of the other fields, but here a fraction would be cut off.
+    own = [name for name in kept if name.startswith((".info", ".pipeline_state"))]
+    cut = [name for name in own if now[name].dtype.kind == "f" and before[name].dtype.kind != "f"]
+    return f"returns a whole number from reset and a float from step as {', '.join(cut)}" if cut else None

@@ -54,7 +54,7 @@ class RunSettings:
     """Steps for which each action is held."""
     num_envs: int = 512
     """Environments that collect in parallel, over all devices."""
-    num_eval_envs: int = 256
+    num_eval_envs: int = 128
     """Episodes in an evaluation."""
     num_evals: int = 100
     """Evaluations, spread evenly over the run."""

@@ -51,8 +51,10 @@ class Simulator:
     def _step_one(self, system: Any, state: State, action: jax.Array) -> State:
         def once(before: State, _: None) -> tuple[State, jax.Array]:
             with self._using(system):
+                # A copy of the containers, since environments update `metrics` in place.
                 after = self.env.step(jax.tree.map(lambda leaf: leaf, before), action)
-            after = jax.tree_util.tree_map_with_path(_as_before, before, after)
+            # Environments return Python numbers and flags where `reset` gave floats; a compiled loop needs one type.
+            after = jax.tree.map(lambda old, new: jnp.asarray(new, dtype=old.dtype), before, after)
             return after, after.reward
 
         if self.action_repeat == 1:
@@ -71,13 +73,6 @@ class Simulator:
             yield
         finally:
             robot.sys = usual
-
-
-def _as_before(path: Any, before: jax.Array, after: Any) -> jax.Array:
-    """Environments return Python numbers and flags where `reset` gave floats; a compiled loop needs one type."""
-    if jnp.issubdtype(jnp.result_type(after), jnp.floating) and not jnp.issubdtype(before.dtype, jnp.floating):
-        raise TypeError(f"step returns a float as state{jax.tree_util.keystr(path)}, where reset gives {before.dtype}")
-    return jnp.asarray(after, dtype=before.dtype)
 
 
 def blew_up(observation: jax.Array) -> jax.Array:
