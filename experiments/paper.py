@@ -21,29 +21,43 @@ class Experiment(NamedTuple):
     grid: str
     at_full_size: str = ""
     """Flags for the paper preset alone: under another preset the networks and the steps are that preset's."""
+    at_smoke_size: str = ""
+    """Flags for the smoke preset alone. Every run compiles its physics, so the grid shrinks too."""
 
 
 EXPERIMENTS = {
     "twelve": Experiment(
-        "SRL against scaled CRL on the twelve environments", "steps", f"--envs {_TWELVE}", "--depths 32"
+        "SRL against scaled CRL on the twelve environments",
+        "steps",
+        f"--envs {_TWELVE}",
+        at_full_size="--depths 32",
+        at_smoke_size="--num-envs 2 --num-eval-envs 2 --episode-length 33 --unroll-length 11 --min-replay-size 33 "
+        "--total-env-steps 110",
     ),
-    "depth": Experiment("SRL's scaling with depth", "by_depth", f"--agents srl --envs {_TWELVE} --depths 4 8 16 32"),
+    "depth": Experiment(
+        "SRL's scaling with depth",
+        "by_depth",
+        f"--agents srl --envs {_TWELVE} --depths 4 8 16 32",
+        at_smoke_size="--envs ant_u4_maze",
+    ),
     "dwell": Experiment(
         "the dwell ablation, at each depth",
         "by_depth",
         "--agents srl --envs ant_u4_maze arm_push_easy humanoid --dwells 1 20 32 --depths 4 8 16 32",
+        at_smoke_size="--envs ant_u4_maze --depths 4 8",
     ),
     "long_horizon": Experiment(
         "Ant Big Maze at scales 4, 8 and 16",
         "by_maze_size_scaling",
         "--envs ant_big_maze --maze-size-scalings 4 8 16",
-        "--depths 32 --total-env-steps 1e9",
+        at_full_size="--depths 32 --total-env-steps 1e9",
     ),
     "exits": Experiment(
         "exit probability and the bounds against k, over 200 rollouts",
         "exit_probability",
         "--agents srl --envs humanoid arm_push_easy --dwells 1 4 8 16 32 --num-eval-envs 200",
-        "--depths 16",
+        at_full_size="--depths 16",
+        at_smoke_size="--envs humanoid --dwells 1 8 32",
     ),
 }
 
@@ -51,8 +65,8 @@ EXPERIMENTS = {
 def command(name: str, extra: list[str]) -> list[str]:
     """The user's flags come last, so they win."""
     experiment, preset = EXPERIMENTS[name], last_value(extra, "--preset") or "paper"
-    size = f"--seeds 0 1 2 3 {experiment.at_full_size}" if preset == "paper" else "--seeds 0" * (preset == "smoke")
-    return ["compare", *f"{experiment.grid} {size} --out runs/{name}_{preset}".split(), *extra]
+    sizes = {"paper": f"--seeds 0 1 2 3 {experiment.at_full_size}", "smoke": f"--seeds 0 {experiment.at_smoke_size}"}
+    return ["compare", *f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}".split(), *extra]
 
 
 def main(arguments: list[str]) -> int:

@@ -25,4 +25,6 @@ def _register(registry: _Any) -> None:
     registry.register_agent(SRL)
     registry.register_agent(ScaledCRL)
     for name in _env_names():
-        registry.register_env(name, _partial(make_env, name))
+        # `make_env` asks JaxGCRL for its own environments, so those must not lead back to it.
+        if name not in _hook.JAXGCRLS_OWN_ENVS:
+            registry.register_env(name, _partial(make_env, name))

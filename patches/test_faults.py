@@ -18,6 +18,7 @@ import optax
 import pytest
 import tyro
 from jaxgcrl.agents import CRL
+from jaxgcrl.agents.crl import crl
 from jaxgcrl.agents.sac import networks, sac
 from jaxgcrl.utils import config, env
 from toys import Point
@@ -37,6 +38,8 @@ def parsed(monkeypatch, line):
     def main(config: config.Config):
         found.append(config)
 
+    # Our package would hide the faults from the other tests.
+    cli.__globals__["load_plugins"] = lambda: None
     monkeypatch.setattr(tyro, "cli", lambda _, real=tyro.cli, **options: real(main, **options))
     monkeypatch.setattr(sys, "argv", ["jaxgcrl", *line.split()])
     try:
@@ -120,25 +123,40 @@ def test_14_long_u_mazes():
     assert len(env.create_env("simple_u4_maze_eval").possible_goals) == 4
 
 
+WITH_OUR_PLUGIN = """
+from jaxgcrl.utils import config, env, registry
+from toys import Point
+
+registry.register_env("point", lambda backend: Point())
+before = env.create_env
+registry.load_plugins()
+assert "srl.SRL" in str(config.AgentConfig) and "point" in env.legal_envs
+for create_env in (before, env.create_env):
+    assert [create_env(name).state_dim for name in ("point", "reacher", "simple_u5_maze")] == [2, 10, 4]
+"""
+
+
 def test_15_plugins_can_add_agents_and_environments():
     registry = importlib.import_module("jaxgcrl.utils.registry")
     registry.register_env("point", lambda backend: Point())
     assert isinstance(env.create_env("point"), Point)
-    script = "from jaxgcrl.utils import config, env, registry; registry.load_plugins(); "
-    script += "print(config.AgentConfig, *env.registered_envs)"
-    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert "srl.SRL" in printed
-    assert "ant_ball_u5_maze" in printed
     assert "point" in typing.get_args(config.RunConfig.__annotations__["env"])
+    subprocess.run([sys.executable, "-c", WITH_OUR_PLUGIN], check=True)
 
 
 def test_16_nothing_imports_brax_v1():
-    assert "brax.v1" not in sys.modules
+    assert not [file for file in SOURCE.glob("jaxgcrl/**/*.py") if "brax.v1" in file.read_text()]
 
 
 def test_17_sac_starts_without_device_put_replicated(monkeypatch):
-
     monkeypatch.delattr(jax, "device_put_replicated")
     adam = optax.adam(1.0)
     state = sac._init_training_state(jax.random.PRNGKey(0), 4, 1, networks.make_sac_networks(4, 2), adam, adam, adam)
     assert state.alpha_params.shape == (1,)
+
+
+def test_18_crls_static_argument_holds_no_tracers(tmp_path, monkeypatch):
+    seen, flatten = [], crl.flatten_batch
+    monkeypatch.setattr(crl, "flatten_batch", lambda static, *rest: seen.extend(static[2]) or flatten(static, *rest))
+    train_crl(PointWithEveryMetric(), 80, tmp_path)
+    assert {type(index) for index in seen} == {int}

@@ -5,6 +5,7 @@ import importlib
 import importlib.metadata
 import logging
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
@@ -83,3 +84,5 @@ class _WarningPrinter(logging.Handler):
 def _show_warnings() -> None:
     log = logging.getLogger("jaxgcrl_srl")
     log.handlers, log.propagate = [_WarningPrinter()], False
+    # MJX's box collisions use float64's largest number for "far apart", and JAX warns as it rounds that to infinity.
+    warnings.filterwarnings("ignore", "overflow encountered in cast", RuntimeWarning, r"jax\._src\.")

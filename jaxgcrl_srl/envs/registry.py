@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from brax.envs import Env
 
 from ..errors import UserError, unknown_name
@@ -108,4 +109,6 @@ def _layout(name: str, entry: Entry, maze_file: str | os.PathLike[str] | None) -
 
 def _mended(env: Env) -> Env:
     vars(env).update(corrections(env))
+    # For a script that hands this to JaxGCRL's CRL itself: on current JAX it cannot hash a JAX array's items.
+    env.goal_indices = np.asarray(env.goal_indices)
     return env

@@ -15,6 +15,9 @@ _Literal: Any = Literal
 _Optional: Any = Optional
 _Union: Any = Union
 
+JAXGCRLS_OWN_ENVS = frozenset(env.legal_envs)
+_jaxgcrls_create_env = env.create_env
+
 
 def announce_agents(*kinds: type) -> None:
     vars(agents).update({kind.__name__: kind for kind in kinds})
@@ -26,10 +29,13 @@ def announce_agents(*kinds: type) -> None:
 def announce_envs(names: Sequence[str], make_env: Callable[..., Env]) -> None:
     def create_env(env_name: str, backend: str | None = None, **kwargs: Any) -> Env:
         """JaxGCRL's `create_env`, with the environments and the keyword arguments of `jaxgcrl_srl.make_env`."""
-        return make_env(env_name, backend, **kwargs)
+        is_another_plugins = env_name in registered and env_name not in names
+        return (_jaxgcrls_create_env if is_another_plugins else make_env)(env_name, backend, **kwargs)
 
+    # Only a JaxGCRL with the registry of patches/ has these.
+    registered = getattr(env, "registered_envs", {})
     env.create_env = create_env
-    env.legal_envs = config.legal_envs = tuple(names)
+    env.legal_envs = config.legal_envs = tuple(dict.fromkeys([*names, *registered]))
     _retype(config.RunConfig, "env", _Literal[env.legal_envs])
     _retype(config.RunConfig, "eval_env", _Optional[_Literal[env.legal_envs]])
 

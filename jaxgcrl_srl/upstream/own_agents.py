@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from brax.envs import Env
+from brax.envs import Env, Wrapper
 from brax.training.agents.ppo import networks as ppo_networks
 from jaxgcrl.agents import CRL, PPO, SAC, TD3
 from jaxgcrl.agents.crl.networks import Actor
@@ -18,6 +18,7 @@ from jaxgcrl.agents.td3 import networks as td3_networks
 from jaxgcrl.utils.config import RunConfig
 
 from ..errors import UserError, require_order, require_range
+from .goal_tests import corrections
 from .rebinding import rebound
 
 OWN_AGENTS = {"crl": CRL, "sac": SAC, "td3": TD3, "ppo": PPO}
@@ -121,11 +122,19 @@ def train(
         train_fn, shared["checkpoint_logdir"] = rebound(train_fn, save_params=lambda *_: None), "unused"
     run_config = RunConfig(**shared, max_devices_per_host=config.devices)
     try:
-        train_fn(agent, run_config, train_env, eval_env, progress_fn=progress_fn)
+        train_fn(agent, run_config, _as_they_need(train_env), eval_env, progress_fn=progress_fn)
     except AssertionError:
         # Each ends by asserting on its float32 count, which can fall short although every epoch has been made.
         if done < epochs.count:
             raise
+
+
+def _as_they_need(env: Env) -> Env:
+    """With our corrections. CRL hashes the items of `goal_indices`, which current JAX refuses for a JAX array."""
+    wrapped = Wrapper(env)
+    vars(wrapped).update(corrections(env))
+    wrapped.goal_indices = np.asarray(wrapped.goal_indices)
+    return wrapped
 
 
 def _as_dict(agent: Any, params: Any) -> dict[str, Any]:
