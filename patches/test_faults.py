@@ -17,10 +17,12 @@ import numpy as np
 import optax
 import pytest
 import tyro
+from brax.envs import training
 from jaxgcrl.agents import CRL
 from jaxgcrl.agents.crl import crl
 from jaxgcrl.agents.sac import networks, sac
 from jaxgcrl.utils import config, env
+from jaxgcrl.utils.evaluator import Evaluator
 from toys import Point
 
 SOURCE = Path(jaxgcrl.__file__).parents[1]
@@ -125,6 +127,7 @@ def test_14_long_u_mazes():
 
 WITH_OUR_PLUGIN = """
 from jaxgcrl.utils import config, env, registry
+from jaxgcrl.utils.evaluator import Evaluator
 from toys import Point
 
 registry.register_env("point", lambda backend: Point())
@@ -160,3 +163,13 @@ def test_18_crls_static_argument_holds_no_tracers(tmp_path, monkeypatch):
     monkeypatch.setattr(crl, "flatten_batch", lambda static, *rest: seen.extend(static[2]) or flatten(static, *rest))
     train_crl(PointWithEveryMetric(), 80, tmp_path)
     assert {type(index) for index in seen} == {int}
+
+
+def test_19_the_evaluator_fits_current_braxs_unroll():
+    def standing_still(_):
+        return lambda observation, key: (0 * observation[:, :2], {})
+
+    subject = Evaluator(training.wrap(PointWithEveryMetric(), 4), standing_still, 2, 4, 1, jax.random.PRNGKey(0))
+    unroll = subject._generate_eval_unroll
+    subject._eval_state_to_donate, subject._generate_eval_unroll = None, lambda _, params, key: unroll(params, key)
+    assert subject.run_evaluation(None, {})["eval/avg_episode_length"] == 4

@@ -86,3 +86,5 @@ def _show_warnings() -> None:
     log.handlers, log.propagate = [_WarningPrinter()], False
     # MJX's box collisions use float64's largest number for "far apart", and JAX warns as it rounds that to infinity.
     warnings.filterwarnings("ignore", "overflow encountered in cast", RuntimeWarning, r"jax\._src\.")
+    # Current Brax advises moving to MJX, which is JaxGCRL's choice to make and not our user's.
+    warnings.filterwarnings("ignore", "Brax System, pip", UserWarning)

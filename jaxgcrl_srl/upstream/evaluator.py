@@ -1,11 +1,12 @@
-"""CRL's evaluator demands three metrics that many environments do not give."""
+"""JaxGCRL's evaluators, mended: CRL's demands metrics that many environments lack, and the other predates Brax's."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from brax.envs import Env, State, Wrapper
-from jaxgcrl.utils.evaluator import ActorEvaluator
+from jaxgcrl.utils.evaluator import ActorEvaluator, Evaluator
 
 _DEMANDED = ("success_easy", "dist", "distance_from_origin")
 
@@ -39,3 +40,12 @@ class TolerantEvaluator(ActorEvaluator):
         metrics = super().run_evaluation(*args, **kwargs)
         padding = [f"eval/episode_{name}" for name in self._env.missing]
         return {name: value for name, value in metrics.items() if name not in padding}
+
+
+class CurrentBraxEvaluator(Evaluator):
+    """Current Brax's unroll takes a first argument, a state whose memory it may reuse. JaxGCRL gives none."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if hasattr(self, "_eval_state_to_donate"):
+            self._generate_eval_unroll: Any = functools.partial(self._generate_eval_unroll, None)
