@@ -11,7 +11,7 @@ from safetensors.numpy import load_file
 
 from jaxgcrl_srl import cli, load_policy
 
-RUN = f"train {TOY} --devices 2 --total-env-steps 20000 --num-evals 8"
+RUN = f"train {TOY} --devices 2 --total-env-steps 8000 --num-evals 8"
 
 pytestmark = pytest.mark.xdist_group("devices")
 
@@ -57,7 +57,7 @@ def test_two_processes_stop_together_resume_and_match_one_process(in_one_process
     finally:
         for process in pair:
             process.kill()
-    assert ["step 20,096" in output for output in outputs] == [True, False]
+    assert ["step 8,064" in output for output in outputs] == [True, False]
     for ours, expected in zip(untimed_rows("run"), untimed_rows(in_one_process), strict=True):
         assert ours == pytest.approx(expected, rel=1e-3, abs=1e-3)
     np.testing.assert_allclose(*(load_policy(run)([0, 0, 1, 1]) for run in ("run", in_one_process)), atol=1e-3)

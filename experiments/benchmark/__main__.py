@@ -5,6 +5,9 @@ python experiments/benchmark [--only ant humanoid ...] [--envs 512]
 
 import os
 
+# On some CPUs, XLA prints a warning for every substep of JaxGCRL's humanoid maze.
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
 import jax
 import processes
 import simulation

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import psutil
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import UserError
@@ -83,7 +83,16 @@ def largest_of_all_processes(*numbers: int) -> list[int]:
     """How processes agree on a decision, such as to save or to stop. It is also a barrier."""
     if jax.process_count() == 1:
         return [int(number) for number in numbers]
-    return np.max(multihost_utils.process_allgather(np.array(numbers, dtype=np.int32)), axis=0).tolist()
+    devices, largest = _one_device_of_each_process()
+    own, shape = np.array([numbers], dtype=np.int32), (devices.count, len(numbers))
+    return to_host(largest(jax.make_array_from_callback(shape, devices.split, lambda _: own))).tolist()
+
+
+@functools.cache
+def _one_device_of_each_process() -> tuple[Devices, Callable[[jax.Array], jax.Array]]:
+    """JAX's own gather connects every local device to its peers at once, which can time out on CPUs."""
+    devices = Devices(jax.process_count())
+    return devices, jax.jit(functools.partial(jnp.max, axis=0), out_shardings=devices.repeated)
 
 
 def join_processes(coordinator: str, processes: int, process_id: int, devices: int) -> None:
