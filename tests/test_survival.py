@@ -195,3 +195,16 @@ def test_bounds_equal_a_plain_loop_and_lie_below_occupancy(dwell):
         assert bounds[1] <= bounds[2] <= inside.sum() / 7
         gaps.append(bounds[2] - bounds[1])
     assert max(gaps) > 0
+
+
+@pytest.mark.parametrize("bins", [1, 31, 32, 70, 1000])
+def test_q_and_its_gradient_equal_the_plain_formulas(bins):
+    logits = np.random.default_rng(bins).normal(-np.log(bins), 1, (3, bins + 1))
+    logits[1, bins // 2], logits[2, 0] = np.inf, 0
+    hazards = 1 / (1 + np.exp(-logits))
+    costs = np.append(0.999 ** np.arange(bins), 0) * np.cumprod(1 - hazards, axis=1)
+    from_each_bin_on = np.cumsum(costs[:, ::-1], axis=1)[:, ::-1]
+    value_and_gradient = jax.value_and_grad(lambda row: q_value(row, np.arange(bins + 1), 0.999))
+    q, gradient = jax.jit(jax.vmap(value_and_gradient))(logits)
+    np.testing.assert_allclose(q, -costs.sum(axis=1), rtol=1e-4)
+    np.testing.assert_allclose(gradient, hazards * from_each_bin_on, rtol=1e-3, atol=1e-6)

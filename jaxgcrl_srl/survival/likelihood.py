@@ -29,4 +29,9 @@ def softplus(x: jax.Array) -> jax.Array:
     return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
 
 
-softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+@softplus.defjvp
+def _softplus_and_slope(inputs: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The slope is σ(x), from the exponential that the value has already."""
+    x = inputs[0]
+    small = jnp.exp(-jnp.abs(x))
+    return softplus(x), changes[0] * (jnp.where(x >= 0, 1.0, small) / (1 + small))

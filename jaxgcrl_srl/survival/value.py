@@ -2,10 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from .bins import check_logits
 from .likelihood import softplus
+
+_BINS_IN_A_BLOCK = 32
+# A logit past this is a hazard of 1 in any precision. An infinite one would turn a matrix product into NaN.
+_CERTAIN = 1e4
 
 
 def log_survival(logits: jax.Array) -> jax.Array:
@@ -20,7 +25,25 @@ def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = F
     """
     logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
     check_logits(logits, edges)
-    return -jnp.sum(_bin_discounts(edges, discount, tail) * jnp.exp(log_survival(logits)), axis=-1)
+    # S(bⱼ) = S at the start of j's block × survival within the block. Each is a short running sum, and as matrix
+    # products these take a third of the time of one long one.
+    within = _running_sum(softplus(_in_blocks(jnp.minimum(logits, _CERTAIN))))
+    at_start = _running_sum(within[..., -1], exclusive=True)
+    block_costs = jnp.sum(_in_blocks(_bin_discounts(edges, discount, tail)) * jnp.exp(-within), axis=-1)
+    return -jnp.sum(jnp.exp(-at_start) * block_costs, axis=-1)
+
+
+def _in_blocks(bins: jax.Array) -> jax.Array:
+    """[..., K+1] -> [..., blocks, bins in a block], with zeros at the end."""
+    *batch, count = bins.shape
+    size = min(count, _BINS_IN_A_BLOCK)
+    padding = -count % size
+    return jnp.pad(bins, [(0, 0)] * len(batch) + [(0, padding)]).reshape(*batch, (count + padding) // size, size)
+
+
+def _running_sum(x: jax.Array, exclusive: bool = False) -> jax.Array:
+    ones = np.ones((x.shape[-1], x.shape[-1]), dtype=x.dtype)
+    return jnp.matmul(x, np.triu(ones, int(exclusive)), precision="highest")
 
 
 def _bin_discounts(edges: jax.Array, discount: float, tail: bool) -> jax.Array:
