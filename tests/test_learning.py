@@ -1,10 +1,12 @@
 """Whole training runs on tasks whose answers are known."""
 
+import os
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 import pytest
+from helpers import rows, start
 from jaxgcrl.utils.config import RunConfig
 from toys import Point, Ring
 
@@ -47,3 +49,13 @@ def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
     assert low <= metrics["eval/episode_success_any"] <= high
     if kind is SRL:
         assert metrics["training/log_alpha"] < 0
+
+
+@pytest.mark.slow
+def test_the_readmes_run_learns_jaxgcrls_u_maze():
+    """In its own process, because the tests' compiler flags would make training many times slower."""
+    process = start("train --env simple_u_maze --preset cpu --seed 5 --run-dir run", env=os.environ | {"XLA_FLAGS": ""})
+    output = process.communicate()[0]
+    assert process.returncode == 0, output
+    # Two of the six goals lie behind the wall, so a policy that heads straight for its goal cannot pass.
+    assert np.mean([row["eval/episode_success_any"] for row in rows("run")[-3:]]) >= 0.8

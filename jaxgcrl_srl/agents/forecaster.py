@@ -15,7 +15,7 @@ from ..training.evaluation import Rollouts
 from .srl import SRL
 from .stored import StoredRun, checked
 
-CAUTION = "The critic learns mostly from goals that were reached, so it tends to be too hopeful."
+CAUTION = "Hindsight goals can make the critic too hopeful."
 
 
 class Forecaster:
@@ -23,7 +23,7 @@ class Forecaster:
 
     States are [..., state_dim] and goals [..., G], and they broadcast. The first action is the policy's own.
 
-    The critic learns mostly from hindsight goals, which were all reached, so it tends to be too hopeful.
+    The critic learns mostly from hindsight goals, which were all reached, so it can be too hopeful.
     `jaxgcrl eval RUN` measures by how much.
     """
 
@@ -81,6 +81,6 @@ def calibration(run: StoredRun, rollouts: Rollouts) -> dict[str, float | None]:
 def load_critic(run_dir: str | os.PathLike[str]) -> Forecaster:
     """An SRL run's critic, with `probability_within(state, goal, steps)` and `median_time(state, goal)`.
 
-    It tends to be too hopeful, since it learns mostly from goals that were reached. `jaxgcrl eval` measures this.
+    It can be too hopeful, since it learns mostly from goals that were reached. `jaxgcrl eval` measures this.
     """
     return Forecaster(StoredRun(run_dir))

@@ -96,7 +96,7 @@ def _curves(study: Study, clock: str) -> Figure:
             for group in groups:
                 _draw_curve(axes, group, lambda run: run.series(clock) / unit, metric, key.look(study.label(group)))
             axes.set_xlim(left=0)
-            axes.xaxis.set_major_locator(MaxNLocator(5))
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             if clock == "step":
                 axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             _set_range(axes, metric)
