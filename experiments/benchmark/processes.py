@@ -20,10 +20,11 @@ _SHORTEST = (
     "train --env ant_big_maze --total-env-steps 1 --unroll-length 2 --min-replay-size 2 --episode-length 2 "
     "--steps-per-update 1e6"
 )
+# Linux's own record of the peak. The one from getrusage starts at the peak of the process that started this one.
 _TRAIN_AND_PRINT_PEAK = """
-import atexit, resource, jax
+import atexit, pathlib, jax
 from jaxgcrl_srl import cli
-host = lambda: 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+host = lambda: 1024 * int(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 atexit.register(lambda: print(max(host(), (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0))))
 cli.main()
 """
