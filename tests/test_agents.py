@@ -14,9 +14,10 @@ from scipy import stats
 
 from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.agents.features import Features
+from jaxgcrl_srl.agents.moments import no_moments, standardised, with_batch
 from jaxgcrl_srl.agents.networks import Trunk, squashed_sample
 from jaxgcrl_srl.agents.norm_swish import norm_swish
-from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch
+from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
 from jaxgcrl_srl.agents.srl import SurvivalBatch
 from jaxgcrl_srl.cli.flags import parse_recipe
 from jaxgcrl_srl.envs.task import Task
@@ -94,6 +95,31 @@ def test_scaled_crls_critic_loss_is_jaxgcrls_on_the_same_embeddings():
     assert_close(*both())
 
 
+@pytest.mark.parametrize("name", ["norm", "l2", "dot", "cosine"])
+def test_the_energies_of_all_pairs_are_jaxgcrls_in_value_and_gradient(name):
+    def plain(name, rows, columns):
+        return losses.energy_fn(name, rows[:, None], columns[None])
+
+    def value_and_gradient(energies):
+        rows = 5 + normal(9, 4)
+        # The pairs on the diagonal are close, as training makes them.
+        value, pull_back = jax.vjp(lambda *pair: energies(name, *pair), rows, rows + 0.05 * normal(4, 9).T)
+        return value, pull_back(normal(9, 9))
+
+    ours, theirs = value_and_gradient(all_energies), value_and_gradient(plain)
+    np.testing.assert_array_equal(ours[0], theirs[0])
+    assert_close(ours[1], theirs[1], atol=1e-4)
+
+
+def test_states_are_standardised_by_all_the_batches_so_far_but_for_the_goals_coordinates():
+    batches, moments = 100 + 3 * normal(5, 8, 3) + np.arange(5)[:, None, None], no_moments(TASK)
+    for batch in batches:
+        moments = with_batch(moments, batch)
+    states = batches.reshape(-1, 3)
+    expected = np.stack([states[:, 0], stats.zscore(states[:, 1]), states[:, 2]], axis=1)
+    assert_close(standardised(TASK, moments, states), expected, atol=1e-4)
+
+
 def survival_batch(dwell):
     times = np.arange(16) % 7
     return SurvivalBatch(normal(16, 3), normal(16, 2), normal(16, dwell, 2), times, times % 2 == 0)
@@ -121,9 +147,24 @@ def test_an_update_equals_three_separate_steps_on_the_papers_losses():
     assert_close(*both())
 
 
+def test_an_agent_acts_with_the_average_of_its_actors():
+    plain = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, policy_lr=0.1)
+    agent, observations = plain.replace(actor_averaging=0.75), normal(4, 5)
+
+    @jax.jit
+    def both():
+        before = agent.init(TASK, KEY)
+        after = agent.update(TASK, before, survival_batch(1), KEY)[0].params
+        average = jax.tree.map(lambda old, new: 0.75 * old + 0.25 * new, before.params["actor"], after["actor"])
+        return agent.act(TASK, after, observations), plain.act(TASK, {"actor": average}, observations)
+
+    assert_close(*both())
+
+
 @pytest.mark.parametrize(
     ("agent", "batch"),
     [
+        (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, log_value=True, standard_states=True), survival_batch(1)),
         (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6), survival_batch(1)),
         (ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))),
     ],
@@ -154,7 +195,15 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     expected |= {"min_replay_size": 1000, "max_replay_size": 10_000, "censoring": "horizon", "num_envs": 512}
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
     expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "near_wall_collisions": True}
+    expected |= {"log_value": False, "standard_states": False, "nearby_share": 0, "next_goal_chance": 0}
+    expected |= {"actor_averaging": 0, "future_discounting": None}
     assert expected.items() <= (vars(recipe.run) | vars(recipe.agent)).items()
+
+
+def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
+    recipes = [parse_recipe(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "toys:Ring")]
+    assert [recipe.run.total_env_steps for recipe in recipes] == [1_000_000, 4_000_000, 4_000_000]
+    assert len({recipe.agent for recipe in recipes}) == 1
 
 
 def test_the_bins_are_the_horizon_or_the_environments_own_episode_length():

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from toys import Cliff, Volcano
+from toys import Cliff, Point, Volcano
 
 from jaxgcrl_srl import SRL
 from jaxgcrl_srl.agents.goals import choose_goals, future_offsets
@@ -122,10 +122,22 @@ def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fal
         assert np.mean([goal not in rest for rest, goal in own]) == pytest.approx(expected, abs=0.03 * chance)
 
 
-def collected(env):
+def test_a_nearby_goal_lies_from_its_state_as_a_future_goal_does_from_another():
+    samples, _ = sampled_goals(1, nearby_share=0.5)
+    ways = np.array([goals[0] - step["path"][step["age"]] for step, goals in samples])
+    left = np.array([len(step["path"]) - step["age"] - 1 for step, _ in samples])
+    futures = np.array([goals[0] - step["path"][step["age"]] for step, goals in sampled_goals(1)[0]])
+    own, borrowed = ways == futures, ways == np.roll(futures, 1)
+    assert (own | borrowed).all()
+    assert np.mean(borrowed[own != borrowed]) == pytest.approx(0.5, abs=0.03)
+    # Unlike a future goal, it need not be on the path.
+    assert (ways > left).any()
+
+
+def collected(env, policy=lambda _, noise: 0 * noise, **options):
     simulator = Simulator(env, episode_length=20)
     keys, episodes = jax.random.split(KEY, 100), Episodes.unstarted(simulator, 8)
-    _, seen = jax.jit(lambda: unroll(simulator, Task.of(env), lambda _, noise: 0 * noise, episodes, keys))()
+    _, seen = jax.jit(lambda: unroll(simulator, Task.of(env), policy, episodes, keys, **options))()
     return jax.device_get(seen.transitions)
 
 
@@ -138,6 +150,30 @@ def test_each_episode_has_a_fresh_start_and_goal_and_keeps_its_last_state():
     np.testing.assert_array_equal(steps.fell, steps.achieved[..., 0] > 1)
     np.testing.assert_array_equal(steps.ended, steps.fell | (steps.age == 19))
     np.testing.assert_array_equal(steps.age[:, 1:], np.where(steps.ended, 0, steps.age + 1)[:, :-1])
+
+
+class Stubborn(Point):
+    """Reports its own goal at every step, whatever the last observation held, as Brax's environments do."""
+
+    def reset(self, rng):
+        state = super().reset(rng)
+        return state.replace(info={"goal": state.obs[2:]})
+
+    def step(self, state, action):
+        return super().step(state.replace(obs=state.obs.at[2:].set(state.info["goal"])), action)
+
+
+@pytest.mark.parametrize("exploring", [True, False])
+def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(exploring):
+    def straight(observation, _):
+        return (5 * (observation[:, 2:] - observation[:, :2])).clip(-1, 1)
+
+    steps = collected(Stubborn(), straight, exploring=exploring, next_goal_chance=0.3)
+    goals, goes_on = steps.observation[..., 2:], ~steps.ended[:, :-1]
+    changed = (goals[:, 1:] != goals[:, :-1]).any(axis=-1)
+    inside = np.linalg.norm(steps.achieved - goals, axis=-1)[:, :-1] < Point.goal_reach_thresh
+    assert not changed[goes_on & ~inside].any()
+    assert changed[goes_on & inside].mean() == pytest.approx(0.3 * exploring, abs=0.08 * exploring)
 
 
 def test_a_blow_up_ends_its_episode_and_stores_no_nan():

@@ -77,3 +77,12 @@ def test_names_that_users_typed_stay_text(jaxgcrl):
     assert not re.search("<img src=x|<b>", Path("grid/report.html").read_text())
     assert next(csv.DictReader(Path("grid/report.csv").read_text().splitlines()))["env"] == "'" + name
     assert r'=cmd\|"\<img src=x\>"' in Path("grid/report.md").read_text()
+
+
+def test_an_exp_name_stands_for_the_settings_that_set_its_runs_apart(jaxgcrl):
+    write_run("a", "srl", 0, 1, exp_name="srl_ant", critic_lr=0.1, h_dim=8)
+    write_run("b", "srl", 0, 2, exp_name="wide", critic_lr=0.2, h_dim=64)
+    write_run("c", "srl", 0, 3, exp_name="wide", critic_lr=0.2, h_dim=128)
+    results = json.loads(jaxgcrl("report grid --json").out)["results"]
+    labels = {row["label"]: row["goal_occupancy"] for row in results}
+    assert labels == {"SRL, h_dim 8": 1, "SRL, wide, h_dim 64": 2, "SRL, wide, h_dim 128": 3}

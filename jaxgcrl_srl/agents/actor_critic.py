@@ -17,6 +17,7 @@ from ..training import contract
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.replay import Replay
 from .features import Features
+from .moments import no_moments, standardised, with_batch
 from .networks import Actor, run, squashed_sample
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
@@ -52,12 +53,20 @@ class ActorCritic(abc.ABC):
     """Steps of each environment that the replay holds."""
     relative_goals: bool = False
     """Show the networks the goal's direction and distance too. Not in the paper."""
+    standard_states: bool = False
+    """Show the networks each state less its running mean, over its standard deviation. Not in the paper."""
     mind_falls: bool = False
     """Use a random goal where a future one would lie past a fall. Not in the paper."""
     random_share: float = 0.0
     """Share of goals that are a random stored state."""
+    nearby_share: float = 0.0
+    """Share of goals that lie from the state as another sample's future goal does from its own. Not in the paper."""
     commanded_share: float = 0.0
     """Share of goals that are the one which the episode was pursuing. Not in the paper."""
+    next_goal_chance: float = 0.0
+    """While collecting, the chance that a step in the goal brings a new goal. Not in the paper."""
+    actor_averaging: float = 0.0
+    """Act with a running average of the actor, which keeps this much of itself at each update. Not in the paper."""
 
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
@@ -67,18 +76,19 @@ class ActorCritic(abc.ABC):
         require_range(self, "policy_lr critic_lr steps_per_update", 0, strict=True)
         require_range(self, "alpha_lr min_replay_size", 0)
         require_range(self, "discounting", 0, 1, strict=True)
-        require_range(self, "random_share commanded_share", 0, 1)
+        require_range(self, "random_share nearby_share commanded_share next_goal_chance", 0, 1)
+        require_range(self, "actor_averaging", 0, 0.99999)
         # No distribution on (−1, 1) has more entropy than log 2.
         require_range(self, "target_entropy", -10, 0.69)
         for name in ("min_replay_size", "unroll_length"):
             require_order(self, name, "max_replay_size")
-        if self.hindsight_share < -1e-9:
-            raise UserError(f"the --…-share flags add up to {1 - self.hindsight_share:.3g}; at most 1 is possible.")
+        if (total := sum(self.shares.values())) > 1 + 1e-9:
+            raise UserError(f"the --…-share flags add up to {total:.3g}; at most 1 is possible.")
 
     @property
-    def hindsight_share(self) -> float:
-        """Share of goals that are a later state of the episode."""
-        return 1 - self.random_share - self.commanded_share
+    def shares(self) -> dict[str, float]:
+        """Of each source of goals. The rest are later states of the episode."""
+        return {name: getattr(self, name) for name in ("random_share", "nearby_share", "commanded_share")}
 
     def replace(self: AgentType, **changes: Any) -> AgentType:
         return dataclasses.replace(self, **changes)
@@ -113,7 +123,7 @@ class ActorCritic(abc.ABC):
 
     @abc.abstractmethod
     def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
-        """A batch for `critic_loss`. The actor trains on its `state` and `actor_goal`."""
+        """A named tuple for `critic_loss`. The actor trains on its `state` and `actor_goal`."""
 
     @abc.abstractmethod
     def critic_loss(self, task: Task, critic: Params, batch: Any) -> tuple[jax.Array, Metrics]: ...
@@ -125,6 +135,10 @@ class ActorCritic(abc.ABC):
     def features(self, task: Task) -> Features:
         return Features(task, self.relative_goals)
 
+    def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
+        """A state as the actor and every function of the critic take it."""
+        return standardised(task, params["moments"], state) if self.standard_states else state
+
     def init(self, task: Task, key: jax.Array) -> Learner:
         actor_key, critic_key = jax.random.split(key)
         inputs = self._actor_input(task, *task.split(jnp.zeros((1, task.observation_size))))
@@ -133,19 +147,31 @@ class ActorCritic(abc.ABC):
             "critic": self.init_critic(task, critic_key),
             "log_alpha": jnp.zeros(()),
         }
+        if self.actor_averaging:
+            params["averaged_actor"] = jax.tree.map(jnp.copy, params["actor"])
+        if self.standard_states:
+            params["moments"] = no_moments(task)
         return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
 
     def act(self, task: Task, params: Params, observation: jax.Array, noise: jax.Array | float = 0.0) -> jax.Array:
-        mean, log_std = self._policy(task, params["actor"], *task.split(observation))
+        actor = params["averaged_actor" if self.actor_averaging else "actor"]
+        state, goal = task.split(observation)
+        mean, log_std = self._policy(task, actor, self.shown(task, params, state), goal)
         return jnp.tanh(mean + jnp.exp(log_std) * noise)
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
+        params, optimiser = dict(learner.params), {}
+        if self.standard_states:
+            params["moments"] = with_batch(params["moments"], batch.state)
+        batch = batch._replace(state=self.shown(task, params, batch.state))
         gradients, metrics = jax.grad(self._loss, has_aux=True)(learner.params, task, batch, key)
-        params, optimiser = {}, {}
         for name, adam in self._optimisers().items():
             steps, optimiser[name] = adam.update(gradients[name], learner.optimiser[name])
             params[name] = optax.apply_updates(learner.params[name], steps)
+        if self.actor_averaging:
+            averaged, rate = learner.params["averaged_actor"], 1 - self.actor_averaging
+            params["averaged_actor"] = optax.incremental_update(params["actor"], averaged, rate)
         return Learner(params, optimiser), metrics
 
     def _loss(self, params: Params, task: Task, batch: Any, key: jax.Array) -> tuple[jax.Array, Metrics]:

@@ -53,7 +53,8 @@ class Forecaster:
     def _predict(self, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
         agent, task = self._agent, self._task
         action = agent.act(task, params, jnp.concatenate([state, goal], axis=-1))
-        logits = agent.logits(task, params["critic"], state, action, jnp.repeat(goal[:, None], agent.dwell, axis=1))
+        goals = jnp.repeat(goal[:, None], agent.dwell, axis=1)
+        logits = agent.logits(task, params["critic"], agent.shown(task, params, state), action, goals)
         return arrival_curve(logits, agent.edges, agent.horizon)
 
 

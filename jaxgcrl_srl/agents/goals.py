@@ -24,6 +24,7 @@ def choose_goals(
     dwell: int = 1,
     current_share: float = 0.0,
     random_share: float = 0.0,
+    nearby_share: float = 0.0,
     commanded_share: float = 0.0,
     mind_falls: bool = False,
 ) -> jax.Array:
@@ -32,16 +33,23 @@ def choose_goals(
     size, source = len(steps.length), jax.random.uniform(source_key, steps.length.shape)
     is_current = source < current_share
     is_random = ~is_current & (source < current_share + random_share)
+    is_nearby = ~is_current & ~is_random & (source < current_share + random_share + nearby_share)
     is_commanded = source >= 1 - commanded_share
 
     limit = jnp.maximum(steps.length - dwell + 1, 1)
     if mind_falls:
         # Cutting u to the episode gives a path that ends in a fall more weight on near goals, so recklessness pays.
         past_the_fall = steps.fell & (jax.random.uniform(fall_key, (size,)) < discount**limit)
-        is_random |= past_the_fall & ~is_current
+        if nearby_share:
+            is_nearby |= past_the_fall & ~is_current & ~is_random
+        else:
+            is_random |= past_the_fall & ~is_current
 
     offsets = jnp.where(is_current, 0, future_offsets(offset_key, limit, discount))[:, None] + jnp.arange(dwell)
-    goals = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
+    here = task.achieved(steps.state)[:, None]
+    goals = jnp.where(offsets[..., None] == 0, here, replay.future(steps, offsets))
+    # Another sample's way to its future goal: as far as the policy goes, but not chosen because it got there.
+    goals = jnp.where(is_nearby[:, None, None], here + jnp.roll(goals[:, :1] - here, 1, axis=0), goals)
     anywhere = task.achieved(replay.sample(task, random_key, size).state)
     goals = jnp.where(is_random[:, None, None], anywhere[:, None], goals)
     return jnp.where(is_commanded[:, None, None], steps.commanded[:, None], goals)

@@ -13,13 +13,14 @@ AGENTS: dict[str, type] = {"srl": SRL, "scaled_crl": ScaledCRL, **OWN_AGENTS}
 
 _OURS, _THEIRS = "srl scaled_crl", "crl sac td3 ppo"
 _SIZES = ("total_env_steps", "episode_length", "num_envs", "num_eval_envs", "num_evals")
+_CPU_STEPS_FOR_AN_ACTION_DIMENSION = 500_000
 
 # For each preset: the agents that a group of settings is for, and the settings. Later groups win.
 # `paper` is the dataclasses' own defaults; for JaxGCRL's agents it is JaxGCRL's.
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "paper": {_THEIRS: {name: getattr(RunConfig, name) for name in _SIZES}},
     "cpu": {
-        f"{_OURS} {_THEIRS}": {"total_env_steps": 500_000, "num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
+        f"{_OURS} {_THEIRS}": {"num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
         _OURS: {
             "episode_length": 250,
             "depth": 4,
@@ -35,14 +36,21 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "min_replay_size": 250,
             "max_replay_size": 2000,
             "relative_goals": True,
-            "random_share": 0.3,
+            "standard_states": True,
+            "mind_falls": True,
+            "random_share": 0.15,
+            "nearby_share": 0.2,
             "commanded_share": 0.2,
+            "next_goal_chance": 0.05,
+            "actor_averaging": 0.995,
         },
         "srl": {
             "horizon": 250,
             "num_bins": 48,
             "basis_rank": 32,
-            "mind_falls": True,
+            "censoring": "observed",
+            "log_value": True,
+            "future_discounting": 0.98,
         },
         _THEIRS: {"episode_length": 252},
         "crl": {"episode_length": 253},
@@ -74,6 +82,10 @@ def preset_settings(preset: str, agent: str, env: str) -> dict[str, Any]:
     for agents, group in PRESETS[preset].items():
         if agent in agents.split():
             settings |= group
+    if preset == "cpu":
+        # A user's environment cannot be built until the flags have chosen JAX's devices, so it gets the Ant's steps.
+        actions = CATALOGUE.get(env, CATALOGUE["ant"]).sizes.action
+        settings["total_env_steps"] = _CPU_STEPS_FOR_AN_ACTION_DIMENSION * actions
     if agent == "srl" and env in CATALOGUE:
         # The dwell belongs to the task, so it holds under every preset.
         settings |= {

@@ -63,7 +63,7 @@ class Recipe:
         run, entry = self.run, CATALOGUE.get(self.run.env)
         run = dataclasses.replace(
             run,
-            exp_name=run.exp_name or f"{self.agent_name}_{file_safe(run.env)}",
+            exp_name=run.exp_name or default_name(self.agent_name, run.env),
             eval_env=None if run.eval_env == run.env else run.eval_env,
             maze_size_scaling=run.maze_size_scaling or (entry.scale if entry else None),
         )
@@ -84,6 +84,10 @@ class Recipe:
         }
         # As it will be read back: tuples become lists.
         return json.loads(json.dumps(config))
+
+
+def default_name(agent: str, env: str) -> str:
+    return f"{agent}_{file_safe(env)}"
 
 
 def file_safe(name: str) -> str:

@@ -1,5 +1,6 @@
 """Scaled CRL (Wang et al., arXiv 2503.14858), the paper's baseline: JaxGCRL's losses on residual networks."""
 
+import functools
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -21,6 +22,19 @@ class ContrastiveBatch(NamedTuple):
     action: jax.Array
     future_goal: jax.Array
     actor_goal: jax.Array
+
+
+def all_energies(name: str, rows: jax.Array, columns: jax.Array) -> jax.Array:
+    """JaxGCRL's energy of every pair: [n, size], [n, size] -> [n, n]."""
+    energies = losses.energy_fn(name, rows[:, None], columns[None])
+    if name != "norm":
+        return energies
+    # The automatic gradient sums an [n, n, size] array twice. The same gradient comes from matrix products if the
+    # squared distance is expanded. Expanding loses digits, so the value stays JaxGCRL's.
+    products = jnp.matmul(rows, columns.T, precision="highest")
+    squares = jnp.sum(rows**2, axis=-1)[:, None] - 2 * products + jnp.sum(columns**2, axis=-1)
+    energies = jax.lax.stop_gradient(energies)
+    return energies + (squares - jax.lax.stop_gradient(squares)) / (2 * energies)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,28 +66,18 @@ class ScaledCRL(ActorCritic):
         }
 
     def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> ContrastiveBatch:
-        """The critic's positives must be futures, so random and commanded goals go to the actor alone."""
+        """The critic's positives must be futures, so the other sources of goals are for the actor alone."""
         step_key, goal_key = jax.random.split(key)
         steps = replay.sample(task, step_key, size)
 
-        def goals(random_share: float, commanded_share: float) -> jax.Array:
-            # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
-            return choose_goals(
-                task,
-                replay,
-                steps,
-                goal_key,
-                discount=self.discounting,
-                random_share=random_share,
-                commanded_share=commanded_share,
-                mind_falls=self.mind_falls,
-            )[:, 0]
-
-        return ContrastiveBatch(steps.state, steps.action, goals(0, 0), goals(self.random_share, self.commanded_share))
+        # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
+        goals = functools.partial(
+            choose_goals, task, replay, steps, goal_key, discount=self.discounting, mind_falls=self.mind_falls
+        )
+        return ContrastiveBatch(steps.state, steps.action, goals()[:, 0], goals(**self.shares)[:, 0])
 
     def critic_loss(self, task: Task, critic: Params, batch: ContrastiveBatch) -> tuple[jax.Array, Metrics]:
-        state_action, goal = self.embed(task, critic, batch.state, batch.action, batch.future_goal)
-        logits = losses.energy_fn(self.energy_fn, state_action[:, None], goal[None])
+        logits = all_energies(self.energy_fn, *self.embed(task, critic, batch.state, batch.action, batch.future_goal))
         logsumexp = jax.nn.logsumexp(logits, axis=1)
         loss = losses.contrastive_loss_fn(self.contrastive_loss_fn, logits)
         correct = jnp.diag(logits) >= jnp.max(logits, axis=1)

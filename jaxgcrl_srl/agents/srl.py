@@ -11,6 +11,7 @@ from ..envs.task import Task
 from ..errors import UserError, require_order, require_range, unknown_name
 from ..survival import bin_edges, hazard_nll, q_value
 from ..survival.hitting import first_match
+from ..survival.value import log_arrival_value
 from ..training.algorithm import Metrics, Params
 from ..training.replay import Replay, Steps
 from .actor_critic import ActorCritic
@@ -47,6 +48,10 @@ class SRL(ActorCritic):
     """Censor every miss at the horizon, as for the paper's results, or where its path stops being observed."""
     tail: bool = False
     """Add to Q the cost of the steps beyond the horizon."""
+    log_value: bool = False
+    """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached. Not in the paper."""
+    future_discounting: float | None = None
+    """Discount of the distance to a future goal. By default γ, as in the paper."""
     repr_dim: int = 128
     """Size of the critic's two embeddings."""
     basis_rank: int = 64
@@ -59,15 +64,18 @@ class SRL(ActorCritic):
     def __post_init__(self) -> None:
         require_range(self, "dwell horizon num_bins repr_dim basis_rank", 1)
         require_range(self, "current_share", 0, 1)
+        require_range(self, "future_discounting", 0, 1, strict=True)
         require_order(self, "num_bins", "horizon")
         require_order(self, "dwell", "max_replay_size")
         if self.censoring not in ("horizon", "observed"):
             raise unknown_name("censoring", self.censoring, ("horizon", "observed"))
+        if self.log_value and self.tail:
+            raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
         super().__post_init__()
 
     @property
-    def hindsight_share(self) -> float:
-        return super().hindsight_share - self.current_share
+    def shares(self) -> dict[str, float]:
+        return super().shares | {"current_share": self.current_share}
 
     @property
     def lookahead(self) -> int:
@@ -102,12 +110,10 @@ class SRL(ActorCritic):
             replay,
             steps,
             goal_key,
-            discount=self.discounting,
+            discount=self.future_discounting or self.discounting,
             dwell=self.dwell,
-            current_share=self.current_share,
-            random_share=self.random_share,
-            commanded_share=self.commanded_share,
             mind_falls=self.mind_falls,
+            **self.shares,
         )
         return SurvivalBatch(steps.state, steps.action, goals, *self.label(task, replay, steps, goals))
 
@@ -129,6 +135,8 @@ class SRL(ActorCritic):
     def value(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array) -> jax.Array:
         """Q for the sequence (g, …, g): get there and stay."""
         logits = self.logits(task, critic, state, action, jnp.repeat(goal[:, None], self.dwell, axis=1))
+        if self.log_value:
+            return log_arrival_value(logits, self.edges, self.discounting)
         return q_value(logits, self.edges, self.discounting, self.tail)
 
     def logits(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..agents.recipe import default_name
 from ..errors import UserError
 from ..training.algorithm import Metrics
 from ..training.run_folder import RECORDS, Config, RunFolder
@@ -59,6 +60,13 @@ class Group:
     def unfinished(self) -> list[Run]:
         return [run for run in self.runs if not run.is_finished]
 
+    @property
+    def name(self) -> str:
+        """The --exp-name that the user gave to all of these runs, if there is one."""
+        names = {run.config.get("exp_name") for run in self.runs}
+        usual = default_name(str(self.settings["agent"]), self.settings["env"])
+        return str(*names) if len(names) == 1 and not names & {usual, None} else ""
+
     def finals(self, metric: str) -> np.ndarray:
         return np.array([run.series(metric)[-1] for run in self.finished])
 
@@ -74,7 +82,10 @@ class Study:
         # A setting is named only if it varies among groups that would otherwise be confused.
         self._in_titles = _varying(bunch(groups, lambda group: group.settings["env"]), _TASK_SETTINGS)
         rivals = bunch(groups, lambda group: (group.task_key(), group.settings["agent"]))
-        self._in_labels = _varying(rivals, sorted({name for group in groups for name in group.settings}))
+        # An --exp-name stands for all the settings in which its runs differ from those of other names.
+        self._shows_names = any(len({group.name for group in alike}) > 1 for alike in rivals)
+        namesakes = [same for alike in rivals for same in bunch(alike, lambda group: group.name)]
+        self._in_labels = _varying(namesakes, sorted({name for group in groups for name in group.settings}))
 
     def title(self, group: Group, without: str = "") -> str:
         settings = group.settings
@@ -85,7 +96,8 @@ class Study:
     def label(self, group: Group, without: str = "") -> str:
         settings = group.settings
         shown = [_describe(name, settings[name]) for name in self._in_labels if name in settings and name != without]
-        return ", ".join([_AGENT_NAMES.get(settings["agent"]) or str(settings["agent"]), *shown])
+        agent = _AGENT_NAMES.get(settings["agent"]) or str(settings["agent"])
+        return ", ".join(filter(None, [agent, group.name if self._shows_names else "", *shown]))
 
 
 def read_study(folder: Path) -> Study:
@@ -154,7 +166,7 @@ def _order(group: Group) -> tuple[Any, ...]:
     settings = group.settings
     agent = [*_AGENT_NAMES, settings["agent"]].index(settings["agent"])
     scale, depth, dwell = (settings.get(name) or 0 for name in ("maze_size_scaling", "depth", "dwell"))
-    return settings["env"], scale, group.task_key(), agent, depth, dwell
+    return settings["env"], scale, group.task_key(), agent, group.name, depth, dwell
 
 
 def _varying(bunches: list[list[Group]], names: Iterable[str]) -> list[str]:

@@ -33,6 +33,17 @@ def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = F
     return -jnp.sum(jnp.exp(-at_start) * block_costs, axis=-1)
 
 
+def log_arrival_value(logits: jax.Array, edges: jax.Array, discount: float) -> jax.Array:
+    """log E[γᵀ] / (1 − γ), where a miss counts as γᵀ = 0: logits [..., K+1] -> [...].
+
+    E[γᵀ] is 1 + (1 − γ)Q with the tail, so this ranks actions as that Q does, and is about −T where arrival is sure.
+    But where arrival is unlikely Q is flat, and this is not.
+    """
+    # Pr(T in bin j) = σ(logitⱼ) S(bⱼ₋₁) = exp(logitⱼ) S(bⱼ).
+    log_chances = logits - _running_sum(softplus(logits))
+    return jax.nn.logsumexp(log_chances + edges * np.log(discount), axis=-1) / (1 - discount)
+
+
 def _in_blocks(bins: jax.Array) -> jax.Array:
     """[..., K+1] -> [..., blocks, bins in a block], with zeros at the end."""
     *batch, count = bins.shape

@@ -14,6 +14,9 @@ from ..envs.task import Task
 from .replay import Transitions
 from .simulator import Simulator, blew_up, select
 
+# Folded into a step's key. No environment has these numbers, so the results are none of their keys.
+_NOISE, _NEXT_GOAL = 2**31 - 1, 2**31 - 2
+
 
 @struct.dataclass
 class Episodes:
@@ -46,15 +49,21 @@ def unroll(
     policy: Callable[[jax.Array, jax.Array], jax.Array],
     episodes: Episodes,
     keys: jax.Array,
+    exploring: jax.Array | bool = False,
+    next_goal_chance: float = 0.0,
 ) -> tuple[Episodes, Unroll]:
-    """One step of every environment for each key. `policy(observation, noise)` is given standard normal noise."""
+    """One step of every environment for each key. `policy(observation, noise)` is given standard normal noise.
+
+    While `exploring`, a step that ends in the goal brings a new one with `next_goal_chance`. The environment is not
+    told, so its metrics then mean nothing.
+    """
     num_envs = len(episodes.age)
 
     def step(episodes: Episodes, key: jax.Array) -> tuple[Episodes, Unroll]:
         # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
-        before = select(episodes.age == 0, simulator.reset(jax.random.split(key, num_envs)), episodes.state)
-        # Folded with a number that no environment has, so that it is none of their keys.
-        noise = jax.random.normal(jax.random.fold_in(key, 2**31 - 1), (num_envs, task.action_size))
+        fresh = simulator.reset(jax.random.split(key, num_envs))
+        before = select(episodes.age == 0, fresh, episodes.state)
+        noise = jax.random.normal(jax.random.fold_in(key, _NOISE), (num_envs, task.action_size))
         action = policy(before.obs, noise)
         after = simulator.step(before, action)
         lost, fell, achieved = blew_up(before.obs) | blew_up(after.obs), after.done > 0, task.achieved(after.obs)
@@ -65,7 +74,20 @@ def unroll(
             {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
             task.reached(achieved, task.split(after.obs)[1]),
         )
+        if next_goal_chance:
+            restless = jax.random.uniform(jax.random.fold_in(key, _NEXT_GOAL), (num_envs,)) < next_goal_chance
+            ours = _with_next_goal(task, before.obs, after.obs, fresh.obs, restless)
+            after = after.replace(obs=jnp.where(exploring, ours, after.obs))
         return Episodes(after, jnp.where(ended, 0, episodes.age + 1)), seen
 
     episodes, seen = jax.lax.scan(step, episodes, keys)
     return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
+
+
+def _with_next_goal(
+    task: Task, before: jax.Array, after: jax.Array, fresh: jax.Array, restless: jax.Array
+) -> jax.Array:
+    """The next observation. A goal is only left once it is reached, so its hitting time is still the policy's own."""
+    (state, _), (_, pursued), (_, new) = task.split(after), task.split(before), task.split(fresh)
+    moves_on = restless & task.reached(task.achieved(state), pursued)
+    return jnp.concatenate([state, select(moves_on, new, pursued)], axis=-1)

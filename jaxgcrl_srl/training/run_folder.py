@@ -20,6 +20,13 @@ RECORDS = frozenset({"format_version", "versions", "wandb_id", "planned_steps"})
 
 Config = dict[str, Any]
 
+_ADDED_FOR_BOTH = {"standard_states": False, "nearby_share": 0.0, "actor_averaging": 0.0, "next_goal_chance": 0.0}
+_ADDED_SETTINGS: dict[str, Config] = {
+    "srl": _ADDED_FOR_BOTH | {"log_value": False, "future_discounting": None},
+    "scaled_crl": _ADDED_FOR_BOTH,
+}
+"""Settings that a config.json may lack, with the values that such a run had."""
+
 
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -38,7 +45,7 @@ class RunFolder:
             raise UserError(f"{self.config_file} is not a run's: it has no format_version.")
         if config["format_version"] > FORMAT_VERSION:
             raise UserError(f"{self.path} has format {config['format_version']}, from a newer jaxgcrl-srl. Upgrade.")
-        return config
+        return _ADDED_SETTINGS.get(str(config.get("agent")), {}) | config
 
     def rows(self) -> list[Metrics]:
         """The evaluations so far. The file is only ever replaced whole, so it can be read while the run goes on."""

@@ -20,10 +20,19 @@ Act = Callable[[Params, jax.Array, jax.Array], jax.Array]
 
 
 class Workers:
-    def __init__(self, simulator: Simulator, task: Task, act: Act, count: int, steps: int, devices: Devices) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        task: Task,
+        act: Act,
+        count: int,
+        steps: int,
+        devices: Devices,
+        next_goal_chance: float = 0.0,
+    ) -> None:
         """`count` environments, which make `steps` steps in each call of the program."""
         self.simulator, self.task, self.devices = simulator, task, devices
-        self._act, self._steps = act, steps
+        self._act, self._steps, self._next_goal_chance = act, steps, next_goal_chance
         self.unstarted = jax.jit(lambda: Episodes.unstarted(simulator, count), out_shardings=devices.split)
         self.program: Any = jax.jit(self._unroll, out_shardings=devices.split)
         self._gather = jax.jit(_without_bulk, out_shardings=devices.repeated)
@@ -44,7 +53,8 @@ class Workers:
             def policy(observation: jax.Array, noise: jax.Array) -> jax.Array:
                 return self._act(params, observation, jnp.where(exploring, noise, 0.0))
 
-            return unroll(self.simulator, self.task, policy, episodes, jax.random.split(key, self._steps))
+            keys = jax.random.split(key, self._steps)
+            return unroll(self.simulator, self.task, policy, episodes, keys, exploring, self._next_goal_chance)
 
         return self.devices.each(on_one_device, REPEATED, REPEATED, SPLIT)(key_of(seeds), exploring, params, episodes)
 
