@@ -21,7 +21,7 @@ UNDO = {
     "averaged_actor": "--actor-averaging 0",
     "log_value": "--no-log-value",
     "observed_censoring": "--censoring horizon",
-    "nearer_futures": "--future-discounting 0.99",
+    "varied_futures": "--no-varied-futures",
 }
 
 
@@ -42,7 +42,7 @@ STUDIES = {
     "targets": Study(
         "SRL, scaled CRL and the paper's recipe on three tasks",
         {"cpu": "", "paper_recipe": paper_recipe()},
-        {"simple_big_maze": "--seeds 1 2 3 4 5", "ant": "--seeds 1 2 3", "ant_u_maze": "--seeds 1 2"},
+        {"simple_big_maze": "--seeds 3 4 5 6 7", "ant": "--seeds 2 3 4", "ant_u_maze": "--seeds 1 2"},
     ),
     "alone": Study(
         "the paper's recipe with one change",

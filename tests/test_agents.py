@@ -196,7 +196,7 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
     expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "near_wall_collisions": True}
     expected |= {"log_value": False, "standard_states": False, "nearby_share": 0, "next_goal_chance": 0}
-    expected |= {"actor_averaging": 0, "future_discounting": None}
+    expected |= {"actor_averaging": 0, "varied_futures": False}
     assert expected.items() <= (vars(recipe.run) | vars(recipe.agent)).items()
 
 

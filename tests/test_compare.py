@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, untimed_rows, wait_until
 
+from jaxgcrl_srl import SRL
+from jaxgcrl_srl.cli.flags import parse_recipe
 from jaxgcrl_srl.cli.grid import Grid, plan
 from jaxgcrl_srl.jobs import local
 from jaxgcrl_srl.jobs.slurm import Slurm
@@ -42,6 +44,27 @@ def test_each_experiment_states_its_size_and_a_dry_run_writes_nothing(name, size
     assert paper["main"]([name, "--dry-run"]) == 0
     assert size in capsys.readouterr().out
     assert not list(Path().iterdir())
+
+
+def cpu_studies():
+    return runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "cpu.py"))
+
+
+@pytest.mark.parametrize(
+    ("name", "runs"), [("targets", 30), ("alone", 22), ("without", 22), ("scales", 18), ("dwell", 9)]
+)
+def test_each_cpu_study_plans_its_runs(name, runs, capsys):
+    assert cpu_studies()["main"]([name, "--dry-run"]) == 0
+    assert capsys.readouterr().out.count("steps  new") == runs
+    assert not list(Path().iterdir())
+
+
+def test_the_studies_paper_recipe_differs_from_the_paper_in_size_alone():
+    flags = cpu_studies()["paper_recipe"]().replace("--agents", "--agent").split()
+    ours, papers = vars(parse_recipe(["--env", "ant", "--preset", "cpu", *flags]).agent), vars(SRL())
+    sizes = "depth h_dim repr_dim basis_rank num_bins horizon discounting batch_size steps_per_update unroll_length"
+    sizes += " policy_lr critic_lr alpha_lr min_replay_size max_replay_size"
+    assert {name for name in ours if ours[name] != papers[name]} == set(sizes.split())
 
 
 def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):

@@ -30,7 +30,6 @@ from jaxgcrl_srl.cli.flags import parse_recipe
         ("train --env ant --seed -1", "--seed must be"),
         ("train --env ant --horizon 10 --num-bins 20", "--num-bins (20) cannot be more than --horizon (10)"),
         ("train --env ant --preset cpu --tail", "--log-value replaces"),
-        ("train --env ant --future-discounting 1", "--future-discounting must be"),
         ("train --env ant --actor-averaging 1", "--actor-averaging must be"),
         ("train --env ant --max-replay-size 500", "--min-replay-size (1000) cannot be more"),
         ("train --env ant --random-share 0.9 --commanded-share 0.2", "add up to 1.15"),

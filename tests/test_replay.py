@@ -6,7 +6,7 @@ import pytest
 from toys import Cliff, Point, Volcano
 
 from jaxgcrl_srl import SRL
-from jaxgcrl_srl.agents.goals import choose_goals, future_offsets
+from jaxgcrl_srl.agents.goals import choose_goals, future_offsets, varied_discounts
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.replay import Replay, Transitions
 from jaxgcrl_srl.training.rollout import Episodes, unroll
@@ -112,6 +112,11 @@ def test_future_offsets_are_geometric_and_cut_to_the_episode():
     offsets = np.asarray(future_offsets(KEY, np.full(40_000, 5), 0.7))
     weights = np.array([0, *0.7 ** np.arange(5)])
     np.testing.assert_allclose(np.bincount(offsets) / 40_000, weights / weights.sum(), atol=0.01)
+
+
+def test_varied_time_scales_are_log_uniform_round_the_discounts_own():
+    scales = np.log(0.99) / np.log(varied_discounts(KEY, 0.99, 40_000))
+    np.testing.assert_allclose(np.quantile(scales, [0, 0.5, 1]), [0.15, np.sqrt(0.15 * 3), 3], rtol=0.03)
 
 
 def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fall():

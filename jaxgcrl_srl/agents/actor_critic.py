@@ -15,8 +15,9 @@ from ..envs.task import Task
 from ..errors import UserError, require_order, require_range
 from ..training import contract
 from ..training.algorithm import Learner, Metrics, Params
-from ..training.replay import Replay
+from ..training.replay import Replay, Steps
 from .features import Features
+from .goals import choose_goals
 from .moments import no_moments, standardised, with_batch
 from .networks import Actor, run, squashed_sample
 
@@ -57,6 +58,8 @@ class ActorCritic(abc.ABC):
     """Show the networks each state less its running mean, over its standard deviation. Not in the paper."""
     mind_falls: bool = False
     """Use a random goal where a future one would lie past a fall. Not in the paper."""
+    varied_futures: bool = False
+    """Draw future goals on many time scales round γ's own. Not in the paper."""
     random_share: float = 0.0
     """Share of goals that are a random stored state."""
     nearby_share: float = 0.0
@@ -131,6 +134,11 @@ class ActorCritic(abc.ABC):
     @abc.abstractmethod
     def value(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array) -> jax.Array:
         """What the actor maximises: [batch, ...] -> [batch]."""
+
+    def goals(self, task: Task, replay: Replay, steps: Steps, key: jax.Array, **sources: Any) -> jax.Array:
+        """`choose_goals`, with future goals drawn as the settings say."""
+        futures = {"mind_falls": self.mind_falls, "varied_futures": self.varied_futures}
+        return choose_goals(task, replay, steps, key, discount=self.discounting, **futures, **sources)
 
     def features(self, task: Task) -> Features:
         return Features(task, self.relative_goals)

@@ -6,8 +6,17 @@ import jax.numpy as jnp
 from ..envs.task import Task
 from ..training.replay import Replay, Steps
 
+# Near goals teach a robot to walk and far ones teach it the maze. These multiply γ's time scale, 1/(1 − γ).
+_SHORTEST_SCALE, _LONGEST_SCALE = 0.15, 3.0
 
-def future_offsets(key: jax.Array, limit: jax.Array, discount: float) -> jax.Array:
+
+def varied_discounts(key: jax.Array, discount: float | jax.Array, size: int) -> jax.Array:
+    """A discount for each sample, whose time scale is log-uniform."""
+    scales = _SHORTEST_SCALE * (_LONGEST_SCALE / _SHORTEST_SCALE) ** jax.random.uniform(key, (size,))
+    return discount ** (1 / scales)
+
+
+def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
     """u with Pr(u) ∝ γᵘ on 1 … limit, by the inverse of its distribution function: [batch] -> [batch]."""
     log_discount = jnp.log1p(discount - 1.0)
     quantile = jax.random.uniform(key, limit.shape) * jnp.expm1(limit * log_discount)
@@ -20,13 +29,14 @@ def choose_goals(
     steps: Steps,
     key: jax.Array,
     *,
-    discount: float,
+    discount: float | jax.Array,
     dwell: int = 1,
     current_share: float = 0.0,
     random_share: float = 0.0,
     nearby_share: float = 0.0,
     commanded_share: float = 0.0,
     mind_falls: bool = False,
+    varied_futures: bool = False,
 ) -> jax.Array:
     """A sequence of k goals for each step: [batch, k, G]. What the shares leave goes to future states."""
     source_key, offset_key, random_key, fall_key = jax.random.split(key, 4)
@@ -36,6 +46,8 @@ def choose_goals(
     is_nearby = ~is_current & ~is_random & (source < current_share + random_share + nearby_share)
     is_commanded = source >= 1 - commanded_share
 
+    if varied_futures:
+        discount = varied_discounts(jax.random.fold_in(offset_key, 1), discount, size)
     limit = jnp.maximum(steps.length - dwell + 1, 1)
     if mind_falls:
         # Cutting u to the episode gives a path that ends in a fall more weight on near goals, so recklessness pays.

@@ -13,7 +13,6 @@ from ..errors import require_range
 from ..training.algorithm import Metrics, Params
 from ..training.replay import Replay
 from .actor_critic import ActorCritic
-from .goals import choose_goals
 from .networks import Encoder, run
 
 
@@ -71,9 +70,7 @@ class ScaledCRL(ActorCritic):
         steps = replay.sample(task, step_key, size)
 
         # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
-        goals = functools.partial(
-            choose_goals, task, replay, steps, goal_key, discount=self.discounting, mind_falls=self.mind_falls
-        )
+        goals = functools.partial(self.goals, task, replay, steps, goal_key)
         return ContrastiveBatch(steps.state, steps.action, goals()[:, 0], goals(**self.shares)[:, 0])
 
     def critic_loss(self, task: Task, critic: Params, batch: ContrastiveBatch) -> tuple[jax.Array, Metrics]:

@@ -15,7 +15,6 @@ from ..survival.value import log_arrival_value
 from ..training.algorithm import Metrics, Params
 from ..training.replay import Replay, Steps
 from .actor_critic import ActorCritic
-from .goals import choose_goals
 from .hazard_critic import HazardCritic
 from .networks import run
 
@@ -50,8 +49,6 @@ class SRL(ActorCritic):
     """Add to Q the cost of the steps beyond the horizon."""
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached. Not in the paper."""
-    future_discounting: float | None = None
-    """Discount of the distance to a future goal. By default γ, as in the paper."""
     repr_dim: int = 128
     """Size of the critic's two embeddings."""
     basis_rank: int = 64
@@ -64,7 +61,6 @@ class SRL(ActorCritic):
     def __post_init__(self) -> None:
         require_range(self, "dwell horizon num_bins repr_dim basis_rank", 1)
         require_range(self, "current_share", 0, 1)
-        require_range(self, "future_discounting", 0, 1, strict=True)
         require_order(self, "num_bins", "horizon")
         require_order(self, "dwell", "max_replay_size")
         if self.censoring not in ("horizon", "observed"):
@@ -105,16 +101,7 @@ class SRL(ActorCritic):
     def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> SurvivalBatch:
         step_key, goal_key = jax.random.split(key)
         steps = replay.sample(task, step_key, size)
-        goals = choose_goals(
-            task,
-            replay,
-            steps,
-            goal_key,
-            discount=self.future_discounting or self.discounting,
-            dwell=self.dwell,
-            mind_falls=self.mind_falls,
-            **self.shares,
-        )
+        goals = self.goals(task, replay, steps, goal_key, dwell=self.dwell, **self.shares)
         return SurvivalBatch(steps.state, steps.action, goals, *self.label(task, replay, steps, goals))
 
     def label(self, task: Task, replay: Replay, steps: Steps, goals: jax.Array) -> tuple[jax.Array, jax.Array]:
