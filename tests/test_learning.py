@@ -54,7 +54,8 @@ def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
 @pytest.mark.slow
 def test_the_readmes_run_learns_jaxgcrls_u_maze():
     """In its own process, because the tests' compiler flags would make training many times slower."""
-    process = start("train --env simple_u_maze --preset cpu --seed 5 --run-dir run", env=os.environ | {"XLA_FLAGS": ""})
+    command = "train --env simple_u_maze --preset cpu --total-env-steps 4e5 --seed 5 --run-dir run"
+    process = start(command, env=os.environ | {"XLA_FLAGS": ""})
     output = process.communicate()[0]
     assert process.returncode == 0, output
     # Two of the six goals lie behind the wall, so a policy that heads straight for its goal cannot pass.
