@@ -57,7 +57,7 @@ class ActorCritic(abc.ABC):
     standard_states: bool = False
     """Show the networks each state less its running mean, over its standard deviation. Not in the paper."""
     mind_falls: bool = False
-    """Use a random goal where a future one would lie past a fall. Not in the paper."""
+    """Use a nearby or random goal where a future one would lie past a fall. Not in the paper."""
     varied_futures: bool = False
     """Draw future goals on many time scales round γ's own. Not in the paper."""
     random_share: float = 0.0

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..envs.task import Task
 
@@ -19,8 +18,7 @@ class Features:
     def state(self, state: jax.Array) -> jax.Array:
         if not self.relative:
             return state
-        is_goal_coordinate = np.isin(np.arange(self.task.state_dim), self.task.goal_indices)
-        return jnp.where(is_goal_coordinate, self.goal(state), state)
+        return jnp.where(self.task.is_goal_coordinate, self.goal(state), state)
 
     def goal(self, goal: jax.Array) -> jax.Array:
         return goal / (_RADII_IN_A_UNIT * self.task.radius) if self.relative else goal

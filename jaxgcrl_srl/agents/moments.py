@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..envs.task import Task
 from ..training.algorithm import Params
@@ -26,5 +25,4 @@ def with_batch(moments: Params, states: jax.Array) -> Params:
 def standardised(task: Task, moments: Params, state: jax.Array) -> jax.Array:
     """The goal's coordinates stay as they are, so that they can still be compared with a goal."""
     deviations = (state - moments["mean"]) / jnp.sqrt(moments["variance"] + _LEAST_VARIANCE)
-    is_goal_coordinate = np.isin(np.arange(task.state_dim), task.goal_indices)
-    return jnp.where(is_goal_coordinate, state, jnp.clip(deviations, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))
+    return jnp.where(task.is_goal_coordinate, state, jnp.clip(deviations, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))

@@ -43,6 +43,11 @@ class Task:
     def observation_size(self) -> int:
         return self.state_dim + self.goal_size
 
+    @property
+    def is_goal_coordinate(self) -> np.ndarray:
+        """bool [state_dim]."""
+        return np.isin(np.arange(self.state_dim), self.goal_indices)
+
     def split(self, observation: Array) -> tuple[Array, Array]:
         """(state, goal)."""
         return observation[..., : self.state_dim], observation[..., self.state_dim :]

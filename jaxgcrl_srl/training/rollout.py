@@ -87,7 +87,7 @@ def unroll(
 def _with_next_goal(
     task: Task, before: jax.Array, after: jax.Array, fresh: jax.Array, restless: jax.Array
 ) -> jax.Array:
-    """The next observation. A goal is only left once it is reached, so its hitting time is still the policy's own."""
+    """The next observation. A goal is only left from inside, so at k = 1 its hitting time is the policy's own."""
     (state, _), (_, pursued), (_, new) = task.split(after), task.split(before), task.split(fresh)
     moves_on = restless & task.reached(task.achieved(state), pursued)
     return jnp.concatenate([state, select(moves_on, new, pursued)], axis=-1)
