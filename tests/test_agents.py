@@ -223,3 +223,10 @@ def test_a_run_makes_at_least_the_steps_asked_for_however_the_flags_divide():
         assert schedule.warm_up * unroll < least <= (schedule.warm_up + 1) * unroll
         assert len(evaluated) == min(evals, schedule.iterations - schedule.warm_up)
         assert evaluated[-1] == schedule.iterations
+
+
+@pytest.mark.parametrize("dwell", [1, 2, 8, 32])
+def test_next_goals_cut_no_more_stays_at_a_longer_dwell(dwell):
+    rate = SRL(dwell=dwell, next_goal_chance=0.05).next_goal_rate
+    assert 1 - (1 - rate) ** dwell == pytest.approx(0.05, abs=0.002)
+    assert ScaledCRL(next_goal_chance=0.05).next_goal_rate == 0.05

@@ -173,7 +173,7 @@ def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(explor
     def straight(observation, _):
         return (5 * (observation[:, 2:] - observation[:, :2])).clip(-1, 1)
 
-    steps = collected(Stubborn(), straight, exploring=exploring, next_goal_chance=0.3)
+    steps = collected(Stubborn(), straight, exploring=exploring, next_goal_rate=0.3)
     goals, goes_on = steps.observation[..., 2:], ~steps.ended[:, :-1]
     changed = (goals[:, 1:] != goals[:, :-1]).any(axis=-1)
     inside = np.linalg.norm(steps.achieved - goals, axis=-1)[:, :-1] < Point.goal_reach_thresh

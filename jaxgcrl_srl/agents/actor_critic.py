@@ -67,7 +67,7 @@ class ActorCritic(abc.ABC):
     commanded_share: float = 0.0
     """Share of goals that are the one which the episode was pursuing. Not in the paper."""
     next_goal_chance: float = 0.0
-    """While collecting, the chance that a step in the goal brings a new goal. Not in the paper."""
+    """While collecting, the chance that a step (or a dwell) in the goal brings a new goal. Not in the paper."""
     actor_averaging: float = 0.0
     """Act with a running average of the actor, which keeps this much of itself at each update. Not in the paper."""
 
@@ -117,6 +117,10 @@ class ActorCritic(abc.ABC):
     @property
     def lookahead(self) -> int:
         return 0
+
+    @property
+    def next_goal_rate(self) -> float:
+        return self.next_goal_chance
 
     def check(self, episode_steps: int) -> None:  # noqa: B027  (most critics work in episodes of any length)
         pass

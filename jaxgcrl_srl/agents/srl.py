@@ -79,6 +79,11 @@ class SRL(ActorCritic):
         return self.horizon + self.dwell
 
     @property
+    def next_goal_rate(self) -> float:
+        """A new goal that cuts a stay short counts against the old one, so the chance is spread over the dwell."""
+        return self.next_goal_chance / self.dwell
+
+    @property
     def edges(self) -> jax.Array:
         return bin_edges(self.horizon, self.num_bins or self.horizon)
 

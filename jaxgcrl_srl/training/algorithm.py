@@ -31,8 +31,10 @@ class Algorithm(Protocol):
     def max_replay_size(self) -> int: ...
     @property
     def steps_per_update(self) -> float: ...
+
     @property
-    def next_goal_chance(self) -> float: ...
+    def next_goal_rate(self) -> float:
+        """While collecting, the chance that one step in the goal brings a new goal."""
 
     @property
     def lookahead(self) -> int:

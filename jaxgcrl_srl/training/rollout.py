@@ -50,11 +50,11 @@ def unroll(
     episodes: Episodes,
     keys: jax.Array,
     exploring: jax.Array | bool = False,
-    next_goal_chance: float = 0.0,
+    next_goal_rate: float = 0.0,
 ) -> tuple[Episodes, Unroll]:
     """One step of every environment for each key. `policy(observation, noise)` is given standard normal noise.
 
-    While `exploring`, a step that ends in the goal brings a new one with `next_goal_chance`. The environment is not
+    While `exploring`, a step that ends in the goal brings a new one with `next_goal_rate`. The environment is not
     told, so its metrics then mean nothing.
     """
     num_envs = len(episodes.age)
@@ -74,8 +74,8 @@ def unroll(
             {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
             task.reached(achieved, task.split(after.obs)[1]),
         )
-        if next_goal_chance:
-            restless = jax.random.uniform(jax.random.fold_in(key, _NEXT_GOAL), (num_envs,)) < next_goal_chance
+        if next_goal_rate:
+            restless = jax.random.uniform(jax.random.fold_in(key, _NEXT_GOAL), (num_envs,)) < next_goal_rate
             ours = _with_next_goal(task, before.obs, after.obs, fresh.obs, restless)
             after = after.replace(obs=jnp.where(exploring, ours, after.obs))
         return Episodes(after, jnp.where(ended, 0, episodes.age + 1)), seen

@@ -64,7 +64,7 @@ class Trainer:
                 raise UserError("a randomization_fn works on one device only.")
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent, act = self.agent, functools.partial(self.agent.act, self.task)
-        return Workers(simulator, Task.of(env), act, count, agent.unroll_length, self.devices, agent.next_goal_chance)
+        return Workers(simulator, Task.of(env), act, count, agent.unroll_length, self.devices, agent.next_goal_rate)
 
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")

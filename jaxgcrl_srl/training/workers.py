@@ -28,11 +28,11 @@ class Workers:
         count: int,
         steps: int,
         devices: Devices,
-        next_goal_chance: float = 0.0,
+        next_goal_rate: float = 0.0,
     ) -> None:
         """`count` environments, which make `steps` steps in each call of the program."""
         self.simulator, self.task, self.devices = simulator, task, devices
-        self._act, self._steps, self._next_goal_chance = act, steps, next_goal_chance
+        self._act, self._steps, self._next_goal_rate = act, steps, next_goal_rate
         self.unstarted = jax.jit(lambda: Episodes.unstarted(simulator, count), out_shardings=devices.split)
         self.program: Any = jax.jit(self._unroll, out_shardings=devices.split)
         self._gather = jax.jit(_without_bulk, out_shardings=devices.repeated)
@@ -54,7 +54,7 @@ class Workers:
                 return self._act(params, observation, jnp.where(exploring, noise, 0.0))
 
             keys = jax.random.split(key, self._steps)
-            return unroll(self.simulator, self.task, policy, episodes, keys, exploring, self._next_goal_chance)
+            return unroll(self.simulator, self.task, policy, episodes, keys, exploring, self._next_goal_rate)
 
         return self.devices.each(on_one_device, REPEATED, REPEATED, SPLIT)(key_of(seeds), exploring, params, episodes)
 
