@@ -3,6 +3,7 @@
 python experiments/cpu.py targets [--dry-run] [any flag of compare, as in --envs ant --seeds 1]
 """
 
+import argparse
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -20,8 +21,8 @@ UNDO = {
     "next_goals": "--next-goal-chance 0",
     "averaged_actor": "--actor-averaging 0",
     "log_value": "--no-log-value",
-    "observed_censoring": "--censoring horizon",
-    "varied_futures": "--no-varied-futures",
+    "annealing": "--anneal-steps 0 --more-commanded 0",
+    "more_commanded": "--more-commanded 0",
 }
 
 
@@ -37,7 +38,11 @@ class Study(NamedTuple):
     """Flags by environment."""
 
 
-_SHORT = {"simple_big_maze": "--seeds 1 --total-env-steps 5e5", "ant": "--seeds 1 --total-env-steps 1.2e6"}
+def shortened(steps: str, seeds: str) -> str:
+    return f"--total-env-steps {steps} --anneal-steps {steps} --seeds {seeds}"
+
+
+_SHORT = {"simple_big_maze": shortened("5e5", "1"), "ant": shortened("1.2e6", "1")}
 STUDIES = {
     "targets": Study(
         "SRL, scaled CRL and the paper's recipe on three tasks",
@@ -46,7 +51,9 @@ STUDIES = {
     ),
     "alone": Study(
         "the paper's recipe with one change",
-        {"paper_recipe": paper_recipe()} | {f"only_{name}": paper_recipe(but=name) for name in UNDO},
+        # More commanded goals come only with the annealing.
+        {"paper_recipe": paper_recipe()}
+        | {f"only_{name}": paper_recipe(but=name) for name in UNDO if name != "more_commanded"},
         _SHORT,
     ),
     "without": Study(
@@ -57,20 +64,22 @@ STUDIES = {
     "scales": Study(
         "both agents as a maze grows",
         {"cpu": "--maze-size-scalings 4 8 16"},
-        {"simple_u_maze": "--seeds 1 2 3 --total-env-steps 4e5"},
+        {"simple_u_maze": shortened("5e5", "1 2 3")},
     ),
     "dwell": Study(
         "exit probability, occupancy and its bounds against k",
         {"cpu": "--agents srl --dwells 1 8 32"},
-        {"simple_u_maze": "--seeds 1 2 3 --total-env-steps 4e5"},
+        {"simple_u_maze": shortened("5e5", "1 2 3")},
     ),
 }
 
 
 def commands(study: Study, out: Path, extra: list[str]) -> list[list[str]]:
-    """The user's flags come after ours, so they win. Their --envs picks one of the tasks, or names another."""
-    chosen = last_value(extra, "--envs")
-    tasks = {chosen: study.tasks.get(chosen, "")} if chosen else study.tasks
+    """The user's flags come after ours, so they win. Their --envs picks among the tasks, or names others."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--envs", nargs="+", default=list(study.tasks))
+    chosen, extra = parser.parse_known_args(extra)
+    tasks = {env: study.tasks.get(env, "") for env in chosen.envs}
     grids = []
     for env, sizes in tasks.items():
         for arm, flags in study.arms.items():

@@ -196,14 +196,26 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
     expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "near_wall_collisions": True}
     expected |= {"log_value": False, "standard_states": False, "nearby_share": 0, "next_goal_chance": 0}
-    expected |= {"actor_averaging": 0, "varied_futures": False}
+    expected |= {"actor_averaging": 0, "anneal_steps": 0, "more_commanded": 0}
     assert expected.items() <= (vars(recipe.run) | vars(recipe.agent)).items()
 
 
 def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
     recipes = [parse_recipe(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "toys:Ring")]
     assert [recipe.run.total_env_steps for recipe in recipes] == [1_000_000, 4_000_000, 4_000_000]
-    assert len({recipe.agent for recipe in recipes}) == 1
+    assert all(recipe.agent.anneal_steps == recipe.run.total_env_steps for recipe in recipes)
+    assert len({recipe.agent.replace(anneal_steps=1) for recipe in recipes}) == 1
+
+
+def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
+    agent = SRL(anneal_steps=400, steps_per_update=40, policy_lr=1.0, critic_lr=2.0, alpha_lr=3.0)
+    for name, expected in {"actor": [1, 0.55, 0.1, 0.1], "critic": [2, 1.1, 0.2, 0.2], "log_alpha": [3] * 4}.items():
+        adam, gradient = agent._optimisers()[name], jnp.ones(())
+        # Under a constant gradient, Adam's step is its learning rate.
+        _, steps = jax.lax.scan(
+            lambda state, _, adam=adam: adam.update(1.0, state)[::-1], adam.init(gradient), None, 16
+        )
+        np.testing.assert_allclose(-steps[::5], expected, rtol=1e-3)
 
 
 def test_the_bins_are_the_horizon_or_the_environments_own_episode_length():

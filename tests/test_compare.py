@@ -51,12 +51,17 @@ def cpu_studies():
 
 
 @pytest.mark.parametrize(
-    ("name", "runs"), [("targets", 30), ("alone", 22), ("without", 22), ("scales", 18), ("dwell", 9)]
+    ("name", "runs"), [("targets", 30), ("alone", 20), ("without", 22), ("scales", 18), ("dwell", 9)]
 )
 def test_each_cpu_study_plans_its_runs(name, runs, capsys):
     assert cpu_studies()["main"]([name, "--dry-run"]) == 0
     assert capsys.readouterr().out.count("steps  new") == runs
     assert not list(Path().iterdir())
+
+
+def test_each_chosen_task_of_a_study_keeps_its_own_seeds(capsys):
+    assert cpu_studies()["main"](["targets", "--envs", "ant", "ant_u_maze", "--dry-run"]) == 0
+    assert capsys.readouterr().out.count("steps  new") == 3 * (3 + 2)
 
 
 def test_the_studies_paper_recipe_differs_from_the_paper_in_size_alone():

@@ -29,6 +29,7 @@ from jaxgcrl_srl.cli.flags import parse_recipe
         ("train --env ant --total-env-steps inf", "whole number"),
         ("train --env ant --seed -1", "--seed must be"),
         ("train --env ant --horizon 10 --num-bins 20", "--num-bins (20) cannot be more than --horizon (10)"),
+        ("train --env ant --preset cpu --anneal-steps 0", "--more-commanded grows over --anneal-steps"),
         ("train --env ant --preset cpu --tail", "--log-value replaces"),
         ("train --env ant --actor-averaging 1", "--actor-averaging must be"),
         ("train --env ant --max-replay-size 500", "--min-replay-size (1000) cannot be more"),

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from toys import Cliff, Point, Volcano
 
-from jaxgcrl_srl import SRL
-from jaxgcrl_srl.agents.goals import choose_goals, future_offsets, varied_discounts
+from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl.agents.goals import choose_goals, future_offsets
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.replay import Replay, Transitions
 from jaxgcrl_srl.training.rollout import Episodes, unroll
@@ -114,9 +114,14 @@ def test_future_offsets_are_geometric_and_cut_to_the_episode():
     np.testing.assert_allclose(np.bincount(offsets) / 40_000, weights / weights.sum(), atol=0.01)
 
 
-def test_varied_time_scales_are_log_uniform_round_the_discounts_own():
-    scales = np.log(0.99) / np.log(varied_discounts(KEY, 0.99, 40_000))
-    np.testing.assert_allclose(np.quantile(scales, [0, 0.5, 1]), [0.15, np.sqrt(0.15 * 3), 3], rtol=0.03)
+@pytest.mark.parametrize(("updates", "share"), [(0, 0.2), (50, 0.4), (100, 0.6), (9999, 0.6)])
+def test_commanded_goals_grow_over_the_annealing_and_then_stay(updates, share):
+    replay, _ = filled(history(1, UNROLL * 13, counting), 60, EPISODE)
+    settings = {"commanded_share": 0.2, "more_commanded": 0.5, "anneal_steps": 4000, "steps_per_update": 40}
+    for agent in (SRL(**settings), ScaledCRL(**settings)):
+        batch = jax.jit(agent.sample, static_argnums=(0, 3))(TASK, replay, KEY, 6000, updates)
+        assert np.mean(batch.actor_goal == -7) == pytest.approx(share, abs=0.02)
+    assert not np.any(batch.future_goal == -7)
 
 
 def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fall():

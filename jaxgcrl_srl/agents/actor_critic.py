@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from brax.envs import Env
+from jax.typing import ArrayLike
 
 from ..envs.task import Task
 from ..errors import UserError, require_order, require_range
@@ -22,6 +24,8 @@ from .moments import no_moments, standardised, with_batch
 from .networks import Actor, run, squashed_sample
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
+
+_ANNEALED_RATE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +62,6 @@ class ActorCritic(abc.ABC):
     """Show the networks each state less its running mean, over its standard deviation. Not in the paper."""
     mind_falls: bool = False
     """Use a nearby or random goal where a future one would lie past a fall. Not in the paper."""
-    varied_futures: bool = False
-    """Draw future goals on many time scales round γ's own. Not in the paper."""
     random_share: float = 0.0
     """Share of goals that are a random stored state."""
     nearby_share: float = 0.0
@@ -70,6 +72,10 @@ class ActorCritic(abc.ABC):
     """While collecting, the chance that a step (or a dwell) in the goal brings a new goal. Not in the paper."""
     actor_averaging: float = 0.0
     """Act with a running average of the actor, which keeps this much of itself at each update. Not in the paper."""
+    anneal_steps: int = 0
+    """Over this many steps the networks' learning rates fall to a tenth. 0 keeps them constant, as in the paper."""
+    more_commanded: float = 0.0
+    """Share of the other goals that give way to commanded ones, in the course of --anneal-steps. Not in the paper."""
 
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
@@ -77,9 +83,9 @@ class ActorCritic(abc.ABC):
     def __post_init__(self) -> None:
         require_range(self, "depth h_dim batch_size unroll_length max_replay_size", 1)
         require_range(self, "policy_lr critic_lr steps_per_update", 0, strict=True)
-        require_range(self, "alpha_lr min_replay_size", 0)
+        require_range(self, "alpha_lr min_replay_size anneal_steps", 0)
         require_range(self, "discounting", 0, 1, strict=True)
-        require_range(self, "random_share nearby_share commanded_share next_goal_chance", 0, 1)
+        require_range(self, "random_share nearby_share commanded_share more_commanded next_goal_chance", 0, 1)
         require_range(self, "actor_averaging", 0, 0.99999)
         # No distribution on (−1, 1) has more entropy than log 2.
         require_range(self, "target_entropy", -10, 0.69)
@@ -87,6 +93,8 @@ class ActorCritic(abc.ABC):
             require_order(self, name, "max_replay_size")
         if (total := sum(self.shares.values())) > 1 + 1e-9:
             raise UserError(f"the --…-share flags add up to {total:.3g}; at most 1 is possible.")
+        if self.more_commanded and not self.anneal_steps:
+            raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
     @property
     def shares(self) -> dict[str, float]:
@@ -129,7 +137,7 @@ class ActorCritic(abc.ABC):
     def init_critic(self, task: Task, key: jax.Array) -> Params: ...
 
     @abc.abstractmethod
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: ArrayLike = 0) -> Any:
         """A named tuple for `critic_loss`. The actor trains on its `state` and `actor_goal`."""
 
     @abc.abstractmethod
@@ -141,8 +149,14 @@ class ActorCritic(abc.ABC):
 
     def goals(self, task: Task, replay: Replay, steps: Steps, key: jax.Array, **sources: Any) -> jax.Array:
         """`choose_goals`, with future goals drawn as the settings say."""
-        futures = {"mind_falls": self.mind_falls, "varied_futures": self.varied_futures}
-        return choose_goals(task, replay, steps, key, discount=self.discounting, **futures, **sources)
+        return choose_goals(task, replay, steps, key, discount=self.discounting, mind_falls=self.mind_falls, **sources)
+
+    def sources(self, updates: ArrayLike) -> dict[str, Any]:
+        """The arguments of `goals` that mix the sources, after this many updates."""
+        if not self.more_commanded:
+            return self.shares
+        progress = jnp.minimum(updates / self._anneal_updates, 1.0)
+        return self.shares | {"more_commanded": self.more_commanded * progress}
 
     def features(self, task: Task) -> Features:
         return Features(task, self.relative_goals)
@@ -202,8 +216,15 @@ class ActorCritic(abc.ABC):
         return critic_loss + actor_loss + alpha_loss, metrics
 
     def _optimisers(self) -> dict[str, optax.GradientTransformation]:
-        rates = {"actor": self.policy_lr, "critic": self.critic_lr, "log_alpha": self.alpha_lr}
-        return {name: optax.adam(rate) for name, rate in rates.items()}
+        actor, critic = self._annealed(self.policy_lr), self._annealed(self.critic_lr)
+        return {"actor": optax.adam(actor), "critic": optax.adam(critic), "log_alpha": optax.adam(self.alpha_lr)}
+
+    def _annealed(self, rate: float) -> optax.ScalarOrSchedule:
+        return optax.cosine_decay_schedule(rate, self._anneal_updates, _ANNEALED_RATE) if self.anneal_steps else rate
+
+    @property
+    def _anneal_updates(self) -> int:
+        return math.ceil(self.anneal_steps / self.steps_per_update)
 
     def _actor(self, task: Task) -> Actor:
         return Actor(self.h_dim, self.depth, task.action_size)

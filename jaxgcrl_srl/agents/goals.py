@@ -6,15 +6,6 @@ import jax.numpy as jnp
 from ..envs.task import Task
 from ..training.replay import Replay, Steps
 
-# Near goals teach a robot to walk and far ones teach it the maze. These multiply γ's time scale, 1/(1 − γ).
-_SHORTEST_SCALE, _LONGEST_SCALE = 0.15, 3.0
-
-
-def varied_discounts(key: jax.Array, discount: float | jax.Array, size: int) -> jax.Array:
-    """A discount for each sample, whose time scale is log-uniform."""
-    scales = _SHORTEST_SCALE * (_LONGEST_SCALE / _SHORTEST_SCALE) ** jax.random.uniform(key, (size,))
-    return discount ** (1 / scales)
-
 
 def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
     """u with Pr(u) ∝ γᵘ on 1 … limit, by the inverse of its distribution function: [batch] -> [batch]."""
@@ -35,19 +26,22 @@ def choose_goals(
     random_share: float = 0.0,
     nearby_share: float = 0.0,
     commanded_share: float = 0.0,
+    more_commanded: jax.Array | None = None,
     mind_falls: bool = False,
-    varied_futures: bool = False,
 ) -> jax.Array:
-    """A sequence of k goals for each step: [batch, k, G]. What the shares leave goes to future states."""
+    """A sequence of k goals for each step: [batch, k, G]. What the shares leave goes to future states.
+
+    Any goal, whatever its source, then gives way to the commanded one with the chance `more_commanded`.
+    """
     source_key, offset_key, random_key, fall_key = jax.random.split(key, 4)
     size, source = len(steps.length), jax.random.uniform(source_key, steps.length.shape)
     is_current = source < current_share
     is_random = ~is_current & (source < current_share + random_share)
     is_nearby = ~is_current & ~is_random & (source < current_share + random_share + nearby_share)
     is_commanded = source >= 1 - commanded_share
+    if more_commanded is not None:
+        is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), (size,)) < more_commanded
 
-    if varied_futures:
-        discount = varied_discounts(jax.random.fold_in(offset_key, 1), discount, size)
     limit = jnp.maximum(steps.length - dwell + 1, 1)
     if mind_falls:
         # Cutting u to the episode gives a path that ends in a fall more weight on near goals, so recklessness pays.

@@ -38,10 +38,10 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "relative_goals": True,
             "standard_states": True,
             "mind_falls": True,
-            "varied_futures": True,
             "random_share": 0.2,
             "nearby_share": 0.15,
             "commanded_share": 0.2,
+            "more_commanded": 0.3,
             "next_goal_chance": 0.05,
             "actor_averaging": 0.995,
         },
@@ -49,7 +49,6 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "horizon": 250,
             "num_bins": 48,
             "basis_rank": 32,
-            "censoring": "observed",
             "log_value": True,
         },
         _THEIRS: {"episode_length": 252},
@@ -86,6 +85,8 @@ def preset_settings(preset: str, agent: str, env: str) -> dict[str, Any]:
         # A user's environment cannot be built until the flags have chosen JAX's devices, so it gets the Ant's steps.
         actions = CATALOGUE.get(env, CATALOGUE["ant"]).sizes.action
         settings["total_env_steps"] = _CPU_STEPS_FOR_AN_ACTION_DIMENSION * actions
+        if agent in _OURS.split():
+            settings["anneal_steps"] = settings["total_env_steps"]
     if agent == "srl" and env in CATALOGUE:
         # The dwell belongs to the task, so it holds under every preset.
         settings |= {

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxgcrl.agents.crl import losses
 
 from ..envs.task import Task
@@ -64,14 +65,14 @@ class ScaledCRL(ActorCritic):
             for (name, size), own_key in zip(sizes.items(), jax.random.split(key), strict=True)
         }
 
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> ContrastiveBatch:
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: ArrayLike = 0) -> ContrastiveBatch:
         """The critic's positives must be futures, so the other sources of goals are for the actor alone."""
         step_key, goal_key = jax.random.split(key)
         steps = replay.sample(task, step_key, size)
 
         # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
         goals = functools.partial(self.goals, task, replay, steps, goal_key)
-        return ContrastiveBatch(steps.state, steps.action, goals()[:, 0], goals(**self.shares)[:, 0])
+        return ContrastiveBatch(steps.state, steps.action, goals()[:, 0], goals(**self.sources(updates))[:, 0])
 
     def critic_loss(self, task: Task, critic: Params, batch: ContrastiveBatch) -> tuple[jax.Array, Metrics]:
         logits = all_energies(self.energy_fn, *self.embed(task, critic, batch.state, batch.action, batch.future_goal))

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from brax.envs import Env
+from jax.typing import ArrayLike
 
 from ..envs.task import Task
 from ..errors import UserError, require_order, require_range, unknown_name
@@ -103,10 +104,10 @@ class SRL(ActorCritic):
         inputs = self._critic_inputs(task, state, action, jnp.zeros((1, self.dwell, task.goal_size)))
         return self._critic().init(key, *inputs)["params"]
 
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> SurvivalBatch:
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: ArrayLike = 0) -> SurvivalBatch:
         step_key, goal_key = jax.random.split(key)
         steps = replay.sample(task, step_key, size)
-        goals = self.goals(task, replay, steps, goal_key, dwell=self.dwell, **self.shares)
+        goals = self.goals(task, replay, steps, goal_key, dwell=self.dwell, **self.sources(updates))
         return SurvivalBatch(steps.state, steps.action, goals, *self.label(task, replay, steps, goals))
 
     def label(self, task: Task, replay: Replay, steps: Steps, goals: jax.Array) -> tuple[jax.Array, jax.Array]:

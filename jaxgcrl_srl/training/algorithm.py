@@ -48,7 +48,7 @@ class Algorithm(Protocol):
     def act(self, task: Task, params: Params, observation: jax.Array, noise: jax.Array | float = 0.0) -> jax.Array:
         """Standard normal noise, shaped like the action, gives a sampled action; zero gives the deterministic one."""
 
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int) -> Any:
-        """A batch: any pytree of arrays with `size` rows."""
+    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: jax.Array) -> Any:
+        """A batch: any pytree of arrays with `size` rows. `updates` counts those of earlier iterations."""
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]: ...

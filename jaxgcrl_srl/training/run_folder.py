@@ -22,10 +22,11 @@ Config = dict[str, Any]
 
 _ADDED_FOR_BOTH = {
     "standard_states": False,
-    "varied_futures": False,
     "nearby_share": 0.0,
     "next_goal_chance": 0.0,
     "actor_averaging": 0.0,
+    "anneal_steps": 0,
+    "more_commanded": 0.0,
 }
 _ADDED_SETTINGS: dict[str, Config] = {"srl": _ADDED_FOR_BOTH | {"log_value": False}, "scaled_crl": _ADDED_FOR_BOTH}
 """Settings that a config.json may lack, with the values that such a run had."""

@@ -18,7 +18,7 @@ from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params
-from .devices import SPLIT, Devices, to_host
+from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts
 from .replay import Replay, Transitions
 from .rollout import Episodes
@@ -154,10 +154,14 @@ class Trainer:
 
     def _learn(self, seeds: jax.Array, learner: Learner, replay: Replay) -> tuple[Learner, Metrics]:
         share = self.agent.batch_size // self.devices.count
-        sample = self.devices.each(lambda key, replay: self.agent.sample(self.task, replay, key, share), SPLIT)
+        _, _, iteration, _ = seeds.astype(float)
+        updates = (iteration - self.schedule.warm_up) * self.schedule.updates_per_iteration
+        sample = self.devices.each(
+            lambda key, replay, updates: self.agent.sample(self.task, replay, key, share, updates), SPLIT, REPEATED
+        )
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
-            return self.agent.update(self.task, learner, sample(keys[0], replay), keys[1])
+            return self.agent.update(self.task, learner, sample(keys[0], replay, updates), keys[1])
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
