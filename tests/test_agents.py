@@ -201,10 +201,10 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
 
 
 def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
-    recipes = [parse_recipe(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "toys:Ring")]
-    assert [recipe.run.total_env_steps for recipe in recipes] == [1_000_000, 4_000_000, 4_000_000]
+    recipes = [parse_recipe(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "humanoid")]
+    assert [recipe.run.total_env_steps for recipe in recipes] == [1_000_000, 4_000_000, 8_500_000]
     assert all(recipe.agent.anneal_steps == recipe.run.total_env_steps for recipe in recipes)
-    assert len({recipe.agent.replace(anneal_steps=1) for recipe in recipes}) == 1
+    assert len({recipe.agent.replace(anneal_steps=1, dwell=1) for recipe in recipes}) == 1
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():

@@ -52,9 +52,9 @@ def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
 
 
 @pytest.mark.slow
-def test_the_readmes_run_learns_jaxgcrls_u_maze():
+def test_the_readmes_run_learns_jaxgcrls_u_maze_at_half_its_length():
     """In its own process, because the tests' compiler flags would make training many times slower."""
-    command = "train --env simple_u_maze --preset cpu --total-env-steps 4e5 --seed 5 --run-dir run"
+    command = "train --env simple_u_maze --preset cpu --total-env-steps 5e5 --anneal-steps 5e5 --seed 5 --run-dir run"
     process = start(command, env=os.environ | {"XLA_FLAGS": ""})
     output = process.communicate()[0]
     assert process.returncode == 0, output

@@ -76,14 +76,19 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 }
 
 
-def preset_settings(preset: str, agent: str, env: str) -> dict[str, Any]:
+def needs_action_size(preset: str, env: str) -> bool:
+    """Whether the preset's settings are provisional until the environment, a user's own, has been built."""
+    return preset == "cpu" and env not in CATALOGUE
+
+
+def preset_settings(preset: str, agent: str, env: str, action_size: int = 1) -> dict[str, Any]:
+    """`action_size` is that of a user's environment. The catalogue knows the others'."""
     settings: dict[str, Any] = {}
     for agents, group in PRESETS[preset].items():
         if agent in agents.split():
             settings |= group
     if preset == "cpu":
-        # A user's environment cannot be built until the flags have chosen JAX's devices, so it gets the Ant's steps.
-        actions = CATALOGUE.get(env, CATALOGUE["ant"]).sizes.action
+        actions = CATALOGUE[env].sizes.action if env in CATALOGUE else action_size
         settings["total_env_steps"] = _CPU_STEPS_FOR_AN_ACTION_DIMENSION * actions
         if agent in _OURS.split():
             settings["anneal_steps"] = settings["total_env_steps"]

@@ -30,11 +30,12 @@ class Recipe:
     agent: Any
 
     @classmethod
-    def from_preset(cls, agent: str, preset: str, env: str) -> "Recipe":
+    def from_preset(cls, agent: str, preset: str, env: str, action_size: int = 1) -> "Recipe":
         for kind, name, known in (("agent", agent, AGENTS), ("preset", preset, PRESETS)):
             if name not in known:
                 raise unknown_name(kind, name, known, f"There are {', '.join(known)}.")
-        return cls.from_config({"agent": agent, "preset": preset, "env": env} | preset_settings(preset, agent, env))
+        settings = preset_settings(preset, agent, env, action_size)
+        return cls.from_config({"agent": agent, "preset": preset, "env": env} | settings)
 
     @classmethod
     def from_config(cls, config: Config) -> "Recipe":

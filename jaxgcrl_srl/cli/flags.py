@@ -110,13 +110,13 @@ class Choice:
     """paper; cpu, sized to learn on a laptop; or smoke, a few updates. A flag beats the preset."""
 
 
-def parse_recipe(arguments: Sequence[str]) -> Recipe:
+def parse_recipe(arguments: Sequence[str], action_size: int = 1) -> Recipe:
     """The flags of `jaxgcrl train`. The agent, the preset and the environment are read first: they set the defaults."""
     choice = Choice(last_value(arguments, "--agent") or Choice.agent, last_value(arguments, "--preset") or "paper")
     env = last_value(arguments, "--env")
     if env is None and not {"-h", "--help"} & set(arguments):
         raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
-    preset = Recipe.from_preset(choice.agent, choice.preset, env or "ant_big_maze")
+    preset = Recipe.from_preset(choice.agent, choice.preset, env or "ant_big_maze", action_size)
     parts = {"choice": Choice, "run": RunSettings, "learner": AGENTS[choice.agent]}
     kind = dataclasses.make_dataclass("Train", list(parts.items()))
     kind.__doc__ = "Trains an agent. The same command again goes on where the run stopped."

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from brax.envs import Env
 
-from ..agents.presets import AGENTS
+from ..agents.presets import AGENTS, needs_action_size
 from ..agents.recipe import Recipe, file_safe
 from ..envs.registry import check_name, is_maze
 from ..envs.task import Task
@@ -68,10 +68,15 @@ class PlannedRun:
         """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
         if not self.folder.config_file.exists():
             return "new"
-        env = _env(dataclasses.replace(self.recipe.run, seed=0, run_dir=None))
+        env = _env_of(self.recipe)
         stored = self.folder.check_accepts(self.recipe.resolved(env).to_config(Task.of(env))) or {}
         as_long = stored["total_env_steps"] == self.recipe.run.total_env_steps
         return "finished" if as_long and self.folder.is_finished() else "unfinished"
+
+
+def _env_of(recipe: Recipe) -> Env:
+    """Built once for all seeds."""
+    return _env(dataclasses.replace(recipe.run, seed=0, run_dir=None))
 
 
 @functools.cache
@@ -92,11 +97,19 @@ def plan(grid: Grid, train_flags: Sequence[str], processes: int) -> list[Planned
             arguments = (*taken, *(f"{flag(setting)}={value}" for setting, value in own.items()))
             if processes > 1:
                 arguments += (f"--num-processes={processes}", "--coordinator=set-by-each-job")
-            recipe = _checked(parse_recipe(arguments))
+            recipe = _recipe(arguments)
             if name in runs and runs[name].recipe != recipe:
                 raise UserError(f"two different runs would share the folder {name}. Rename one environment.")
             runs[name] = PlannedRun(Job(name, arguments, grid.out / "logs" / f"{name}.log", recipe.run.devices), recipe)
     return list(runs.values())
+
+
+def _recipe(arguments: Sequence[str]) -> Recipe:
+    """As `train` will read these flags."""
+    recipe = _checked(parse_recipe(arguments))
+    if needs_action_size(recipe.preset, recipe.run.env):
+        return parse_recipe(arguments, Task.of(_env_of(recipe)).action_size)
+    return recipe
 
 
 def _checked(recipe: Recipe) -> Recipe:

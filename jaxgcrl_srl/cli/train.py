@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from brax.envs import Env
 
+from ..agents.presets import needs_action_size
 from ..agents.recipe import Recipe
 from ..envs.task import Task
 from ..errors import RunError, UserError
@@ -39,6 +40,9 @@ def main(arguments: Sequence[str]) -> int:
         join_processes(run.coordinator, run.num_processes, run.process_id, run.devices)
     with contextlib.nullcontext() if is_first_process() else contextlib.redirect_stdout(None):
         train_env, eval_env = recipe.make_envs()
+        if needs_action_size(recipe.preset, run.env):
+            # Not sooner: building an environment starts JAX, whose devices the flags must choose first.
+            recipe = parse_recipe(arguments, Task.of(train_env).action_size)
         recipe = recipe.resolved(train_env)
         launch = Launch(recipe, train_env, eval_env, RunFolder(recipe.run.folder))
         if recipe.is_resumable:
