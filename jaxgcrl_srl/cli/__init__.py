@@ -86,5 +86,7 @@ def _show_warnings() -> None:
     log.handlers, log.propagate = [_WarningPrinter()], False
     # MJX's box collisions use float64's largest number for "far apart", and JAX warns as it rounds that to infinity.
     warnings.filterwarnings("ignore", "overflow encountered in cast", RuntimeWarning, r"jax\._src\.")
+    # JAX 0.4.25 tries CRL's goal indices (0, 1) as a dtype before it indexes with them, rightly.
+    warnings.filterwarnings("ignore", r"Passing \(type, 1\)", FutureWarning, r"jax\._src\.")
     # Current Brax advises moving to MJX, which is JaxGCRL's choice to make and not our user's.
     warnings.filterwarnings("ignore", "Brax System, pip", UserWarning)
