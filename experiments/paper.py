@@ -11,7 +11,7 @@ from jaxgcrl_srl.cli.flags import last_value
 
 _TWELVE = (
     "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_big_maze ant_hardest_maze "
-    "humanoid humanoid_u_maze humanoid_big_maze arm_push_easy arm_push_hard arm_binpick_hard"
+    "humanoid_published humanoid_u_maze humanoid_big_maze arm_push_easy arm_push_hard arm_binpick_hard"
 )
 
 
@@ -43,7 +43,7 @@ EXPERIMENTS = {
     "dwell": Experiment(
         "the dwell ablation, at each depth",
         "by_depth",
-        "--agents srl --envs ant_u4_maze arm_push_easy humanoid --dwells 1 20 32 --depths 4 8 16 32",
+        "--agents srl --envs ant_u4_maze arm_push_easy humanoid_published --dwells 1 20 32 --depths 4 8 16 32",
         at_smoke_size="--envs ant_u4_maze --depths 4 8",
     ),
     "long_horizon": Experiment(
@@ -55,9 +55,9 @@ EXPERIMENTS = {
     "exits": Experiment(
         "exit probability and the bounds against k, over 200 rollouts",
         "exit_probability",
-        "--agents srl --envs humanoid arm_push_easy --dwells 1 4 8 16 32 --num-eval-envs 200",
+        "--agents srl --envs humanoid_published arm_push_easy --dwells 1 4 8 16 32 --num-eval-envs 200",
         at_full_size="--depths 16",
-        at_smoke_size="--envs humanoid --dwells 1 8 32",
+        at_smoke_size="--envs humanoid_published --dwells 1 8 32",
     ),
 }
 

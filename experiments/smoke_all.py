@@ -16,7 +16,7 @@ import tyro
 
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.envs.registry import env_names
-from jaxgcrl_srl.training.run_folder import RunFolder
+from jaxgcrl_srl.runs.folder import RunFolder
 
 # Compiling is nearly all of a smoke run, and unoptimised code compiles three times faster.
 _QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -54,7 +54,7 @@ def main(
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_QUICK_COMPILE}".strip()
     work, failures = [(agent, env, out) for agent in agents for env in envs or env_names()], 0
     context = multiprocessing.get_context("spawn")
-    with context.Pool(jobs, initializer=cli.hasten_tracing, maxtasksperchild=8) as pool:
+    with context.Pool(jobs, initializer=cli.tune_process, maxtasksperchild=8) as pool:
         for passed, line in pool.imap_unordered(smoke, work):
             print("ok    " if passed else "FAILED", line, flush=True)
             failures += not passed

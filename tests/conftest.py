@@ -1,4 +1,5 @@
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,21 +16,25 @@ os.environ.setdefault(
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)]))
 # Nothing in the tests may reach Weights & Biases: its address is a closed port on this machine.
 os.environ |= {"WANDB_ERROR_REPORTING": "false", "WANDB_BASE_URL": "http://127.0.0.1:9", "NETRC": os.devnull}
+os.environ["XDG_STATE_HOME"] = tempfile.mkdtemp()
 os.environ.pop("WANDB_API_KEY", None)
 os.environ.pop("WANDB_MODE", None)
 
 import pytest
 
 from jaxgcrl_srl import cli
-from jaxgcrl_srl.upstream.compile_cache import use_compile_cache
+from jaxgcrl_srl.agents.registry import USER_AGENTS
+from jaxgcrl_srl.envs.registry import USER_ENVS
 
-cli.hasten_tracing()
-use_compile_cache()
+cli.tune_process()
 
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(USER_ENVS, "registered", {})
+    monkeypatch.setattr(USER_AGENTS, "registered", {})
+    monkeypatch.setattr(sys, "path", list(sys.path))
 
 
 @pytest.fixture

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import load_file
 
-from jaxgcrl_srl.training.checkpoints import Checkpoints
+from jaxgcrl_srl.cli.flags import train_flags
+from jaxgcrl_srl.runs.checkpoints import Checkpoints
+from jaxgcrl_srl.runs.configuration import resolve
 
 # One tiny run that most tests share, so that it is compiled once.
 TOY = "--env toys:Point --preset smoke --depth 1"
@@ -18,8 +20,17 @@ def rows(folder):
     return [json.loads(line) for line in (Path(folder) / "metrics.jsonl").read_text().splitlines()]
 
 
+def untimed(rows):
+    return [{name: value for name, value in row.items() if name not in _TIMINGS} for row in rows]
+
+
 def untimed_rows(folder):
-    return [{name: value for name, value in row.items() if name not in _TIMINGS} for row in rows(folder)]
+    return untimed(rows(folder))
+
+
+def configured(words):
+    """What `jaxgcrl train` makes of these flags."""
+    return resolve(train_flags(words.split() if isinstance(words, str) else words))
 
 
 def checkpoints(folder):

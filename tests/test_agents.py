@@ -9,18 +9,18 @@ import numpy as np
 import optax
 import pytest
 from flax.training.train_state import TrainState
+from helpers import configured
 from jaxgcrl.agents.crl import crl, losses
 from scipy import stats
 
-from jaxgcrl_srl import SRL, ScaledCRL
-from jaxgcrl_srl.agents.features import Features
-from jaxgcrl_srl.agents.moments import no_moments, standardised, with_batch
-from jaxgcrl_srl.agents.networks import Trunk, squashed_sample
-from jaxgcrl_srl.agents.norm_swish import norm_swish
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL
+from jaxgcrl_srl.agents.paper_srl import SurvivalBatch
 from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
-from jaxgcrl_srl.agents.srl import SurvivalBatch
-from jaxgcrl_srl.cli.flags import parse_recipe
+from jaxgcrl_srl.agents.srl import OccupancyLabels
 from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.networks.actor import squashed_sample
+from jaxgcrl_srl.networks.features import LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
+from jaxgcrl_srl.networks.layers import Trunk, layer
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.schedule import Schedule
 
@@ -36,14 +36,14 @@ def assert_close(ours, theirs, atol=1e-5):
 
 
 def test_the_fused_layer_equals_flax_in_value_and_gradient():
-    def plain(x, scale, shift):
-        return nn.swish(nn.LayerNorm().apply({"params": {"scale": scale, "bias": shift}}, x))
+    def plain(x, kernel, bias, scale, shift):
+        return nn.swish(nn.LayerNorm().apply({"params": {"scale": scale, "bias": shift}}, x @ kernel + bias))
 
-    def value_and_gradient(layer):
-        value, pull_back = jax.vjp(layer, normal(4, 5, 6), normal(6), normal(6)[::-1])
-        return value, pull_back(normal(4, 5, 6)[::-1])
+    def value_and_gradient(form):
+        value, pull_back = jax.vjp(form, normal(128, 5), normal(5, 64), *normal(3, 64))
+        return value, pull_back(normal(128, 64) / 8)
 
-    assert_close(*(jax.jit(value_and_gradient, static_argnums=0)(layer) for layer in (norm_swish, plain)))
+    assert_close(*(jax.jit(value_and_gradient, static_argnums=0)(form) for form in (layer, plain)))
 
 
 @pytest.mark.parametrize("depth", [0, 2, 4, 10])
@@ -72,9 +72,11 @@ def test_the_actions_density_is_that_of_a_squashed_gaussian():
 
 
 def test_relative_goals_are_a_direction_and_a_size():
-    features, state = Features(TASK, relative=True), jnp.array([1.0, 9.0, 2.0])
+    features, state = RelativeFeatures(TASK), jnp.array([1.0, 9.0, 2.0])
     assert_close(features.state(state), np.array([0.2, 9, 0.4]))
     assert_close(features.goal_from(state, jnp.array([2.5, 4.0])), np.array([0.5, 0.8, 9 / 6, 12 / 6, np.log(6)]))
+    assert_close(LocalFeatures(TASK).state(state), np.array([9.0]))
+    assert_close(LocalFeatures(TASK).goal_from(state + 7, jnp.array([9.5, 11.0])), np.array([9 / 6, 12 / 6, np.log(6)]))
 
 
 def test_scaled_crls_critic_loss_is_jaxgcrls_on_the_same_embeddings():
@@ -117,7 +119,7 @@ def test_states_are_standardised_by_all_the_batches_so_far_but_for_the_goals_coo
         moments = with_batch(moments, batch)
     states = batches.reshape(-1, 3)
     expected = np.stack([states[:, 0], stats.zscore(states[:, 1]), states[:, 2]], axis=1)
-    assert_close(standardised(TASK, moments, states), expected, atol=1e-4)
+    assert_close(normalised(TASK, moments, states), expected, atol=1e-4)
 
 
 def survival_batch(dwell):
@@ -189,22 +191,26 @@ def test_an_update_on_two_devices_equals_the_update_on_one(agent, batch):
     ],
 )
 def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
-    recipe = parse_recipe(["--env", env])
+    configuration = configured(["--env", env])
     expected = {"dwell": dwell, "batch_size": batch_size, "discounting": discounting, "h_dim": 256, "horizon": 1000}
     expected |= {"policy_lr": 3e-4, "critic_lr": 3e-4, "steps_per_update": 40, "unroll_length": 62, "tail": False}
     expected |= {"min_replay_size": 1000, "max_replay_size": 10_000, "censoring": "horizon", "num_envs": 512}
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
-    expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "near_wall_collisions": True}
+    expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "fast_physics": True}
     expected |= {"log_value": False, "standard_states": False, "nearby_share": 0, "next_goal_chance": 0}
     expected |= {"actor_averaging": 0, "anneal_steps": 0, "more_commanded": 0}
-    assert expected.items() <= (vars(recipe.run) | vars(recipe.agent)).items()
+    expected |= {"sample_window": 1000, "random_goals": "window", "fixed_starts": True, "chunk": 1, "landmarks": 0}
+    assert configuration.agent.full_title == "SRL"
+    assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()
 
 
 def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
-    recipes = [parse_recipe(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "humanoid")]
-    assert [recipe.run.total_env_steps for recipe in recipes] == [1_000_000, 4_000_000, 8_500_000]
-    assert all(recipe.agent.anneal_steps == recipe.run.total_env_steps for recipe in recipes)
-    assert len({recipe.agent.replace(anneal_steps=1, dwell=1) for recipe in recipes}) == 1
+    configurations = [configured(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "humanoid")]
+    assert [configuration.run.total_env_steps for configuration in configurations] == [1_000_000, 4_000_000, 8_500_000]
+    assert all(
+        configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
+    )
+    assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in recipes}) == 1
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
@@ -242,3 +248,71 @@ def test_next_goals_cut_no_more_stays_at_a_longer_dwell(dwell):
     rate = SRL(dwell=dwell, next_goal_chance=0.05).next_goal_rate
     assert 1 - (1 - rate) ** dwell == pytest.approx(0.05, abs=0.002)
     assert ScaledCRL(next_goal_chance=0.05).next_goal_rate == 0.05
+
+
+@pytest.mark.parametrize(("depth", "count"), [(4, 722_217), (8, 1_385_257)])
+def test_the_critic_of_ant_big_maze_has_the_published_number_of_parameters(depth, count):
+    ant = Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
+    shapes = jax.eval_shape(lambda: SRL(depth=depth).init_critic(ant, KEY))
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == count
+
+
+def test_the_published_humanoid_has_the_published_rate_of_updates():
+    configuration = configured("--env humanoid_published")
+    assert Schedule.of(configuration.agent, configuration.run).updates_per_iteration == 484
+
+
+@pytest.mark.parametrize(
+    ("agent", "title"),
+    [
+        (SRL(depth=32, h_dim=64, critic_lr=0.1, discounting=0.9, future_discounting=0.9, sample_window=0), "SRL"),
+        (ScaledCRL(depth=4), "scaled CRL"),
+        (ScaledCRL(chunk=3), "scaled CRL+"),
+        (ChronoSRL(h_dim=64), "ChronoSRL"),
+        (ChronoSRL(chunk=3), "ChronoSRL+"),
+        *((SRL(**{name: True}), "SRL+") for name in ("relative_goals", "standard_states", "mind_falls", "log_value")),
+        *((SRL(**{name: 0.1}), "SRL+") for name in ("nearby_share", "commanded_share", "future_discounting")),
+        *((SRL(**{name: 0.1}), "SRL+") for name in ("next_goal_chance", "give_up_chance", "actor_averaging")),
+        *((SRL(**{name: 2}), "SRL+") for name in ("chunk", "anneal_steps", "landmarks", "occupancy_head")),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_any_extension_puts_a_plus_in_the_title(agent, title):
+    assert agent.full_title == title
+
+
+def test_chrono_srls_losses_and_objective_equal_plain_loops():
+    agent, bins = ChronoSRL(depth=1, h_dim=8, repr_dim=4, horizon=6, discounting=0.5), [0, 1, 2, 3, 4, 5, 6]
+    random, rate = np.random.default_rng(0), np.log(2)
+    labels = OccupancyLabels(random.uniform(size=(16, 6)), random.uniform(size=(16, 6)) < 0.7, np.arange(16) < 4)
+    batch = survival_batch(1)._replace(action=normal(16, 4), extra=labels)
+
+    @jax.jit
+    def computed():
+        critic = agent.init_critic(TASK, KEY)
+        inputs = TASK, critic, batch.state, batch.action
+        gain = agent.objective(TASK, critic, batch, batch.action) - agent.value(*inputs, batch.actor_goal)
+        return agent.predict(*inputs, batch.goals), agent.critic_loss(TASK, critic, batch), gain
+
+    prediction, (total, losses), gain = jax.device_get(computed())
+    times, separations, entropies = [], [], []
+    for i in range(16):
+        for j in range(16):
+            distance = np.linalg.norm(prediction.z_sa[i] - prediction.z_g[j])
+            if i == j and batch.event[i] and batch.time[i] >= 1:
+                error = abs(distance - rate * batch.time[i])
+                times.append(error**2 / 2 if error < 1 else error - 0.5)
+            if not batch.event[i] if i == j else np.linalg.norm(batch.goals[i] - batch.goals[j]) > 0.5:
+                separations.append(max(0, rate * 6 - distance))
+        inside = 1 / (1 + np.exp(-prediction.occupancy_logits[i]))
+        for p, target, seen in zip(inside, labels.fractions[i], labels.observed[i], strict=True):
+            entropies += [-target * np.log(p) - (1 - target) * np.log(1 - p)] * int(seen)
+        assert gain[i] == pytest.approx(0.25 * sum(0.5**t * inside[t] for t in bins[1:-1]), rel=1e-3)
+    expected = {
+        "time_loss": np.mean(times),
+        "separation_loss": np.mean(separations),
+        "occupancy_loss": np.mean(entropies),
+    }
+    assert min(expected.values()) > 0.1
+    assert {name: losses[name] for name in expected} == pytest.approx(expected, rel=1e-4)
+    assert total == pytest.approx(sum(expected.values()) + losses["hazard_loss"], rel=1e-4)

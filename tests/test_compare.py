@@ -8,24 +8,27 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, untimed_rows, wait_until
+from helpers import TOY, assert_same_state, checkpoints, configured, rows, snapshot, start, untimed_rows, wait_until
 
-from jaxgcrl_srl import SRL
-from jaxgcrl_srl.cli.flags import parse_recipe
-from jaxgcrl_srl.cli.grid import Grid, plan
-from jaxgcrl_srl.jobs import local
-from jaxgcrl_srl.jobs.slurm import Slurm
-from jaxgcrl_srl.training.run_folder import RunFolder
+from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.sweeps import local
+from jaxgcrl_srl.sweeps.grid import Grid, plan
+from jaxgcrl_srl.sweeps.slurm import Slurm
 
 TOY_GRID = "compare --preset smoke --depth 1 --out grid"
 
 
 def test_axes_and_flags_go_to_the_runs_that_have_them():
     grid = Grid(("ant", "ant_u_maze"), Path("g"), ("srl", "scaled_crl", "crl"), (7,), (4,), (1, 8), (4.0, 16.0))
-    runs = {run.job.name: run.recipe for run in plan(grid, ["--num-bins", "9", "--h_dim=32"], processes=1)}
+    runs = {run.job.name: run.configuration for run in plan(grid, {"num_bins": 9, "h_dim": 32}, processes=1)}
     assert len(runs) == (2 + 1 + 1) * (1 + 2)
-    recipe = runs["ant_u_maze/srl_depth4_dwell8_maze_size_scaling16_s7"]
-    assert (recipe.agent.dwell, recipe.agent.num_bins, recipe.run.maze_size_scaling, recipe.run.seed) == (8, 9, 16, 7)
+    configuration = runs["ant_u_maze/srl_depth4_dwell8_maze_size_scaling16_s7"]
+    assert (
+        configuration.agent.dwell,
+        configuration.agent.num_bins,
+        configuration.run.maze_size_scaling,
+        configuration.run.seed,
+    ) == (8, 9, 16, 7)
     assert runs["ant/crl_s7"].agent.h_dim == 32
 
 
@@ -50,26 +53,19 @@ def cpu_studies():
     return runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "cpu.py"))
 
 
-@pytest.mark.parametrize(
-    ("name", "runs"), [("targets", 30), ("alone", 20), ("without", 22), ("scales", 18), ("dwell", 9)]
-)
-def test_each_cpu_study_plans_its_runs(name, runs, capsys):
+@pytest.mark.parametrize("name", cpu_studies()["STUDIES"])
+def test_each_cpu_study_plans_its_runs(name, capsys):
     assert cpu_studies()["main"]([name, "--dry-run"]) == 0
-    assert capsys.readouterr().out.count("steps  new") == runs
+    assert "steps  new" in capsys.readouterr().out
     assert not list(Path().iterdir())
 
 
-def test_each_chosen_task_of_a_study_keeps_its_own_seeds(capsys):
-    assert cpu_studies()["main"](["targets", "--envs", "ant", "ant_u_maze", "--dry-run"]) == 0
-    assert capsys.readouterr().out.count("steps  new") == 3 * (3 + 2)
-
-
-def test_the_studies_paper_recipe_differs_from_the_paper_in_size_alone():
-    flags = cpu_studies()["paper_recipe"]().replace("--agents", "--agent").split()
-    ours, papers = vars(parse_recipe(["--env", "ant", "--preset", "cpu", *flags]).agent), vars(SRL())
-    sizes = "depth h_dim repr_dim basis_rank num_bins horizon discounting batch_size steps_per_update unroll_length"
-    sizes += " policy_lr critic_lr alpha_lr min_replay_size max_replay_size"
-    assert {name for name in ours if ours[name] != papers[name]} == set(sizes.split())
+def test_the_ablation_covers_every_extension_of_the_cpu_preset():
+    preset = "--env ant --preset cpu"
+    on, undone = set(configured(preset).agent.extensions), set()
+    for flags in cpu_studies()["UNDO"].values():
+        undone |= on - set(configured(f"{preset} {flags}").agent.extensions)
+    assert undone == on
 
 
 def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):

@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 from brax.base import Motion, Transform
 from flax import struct
+from helpers import configured
 
 from jaxgcrl_srl import make_env
-from jaxgcrl_srl.cli.flags import parse_recipe
-from jaxgcrl_srl.envs.catalogue import CATALOGUE
+from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.envs.layouts import LAYOUTS
 from jaxgcrl_srl.envs.registry import env_names, is_maze
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.simulator import Simulator
 
-BUILT_IN = [name for name in env_names() if name in CATALOGUE]
+NAMES = [name for name in env_names() if name in BUILT_IN_ENVS]
 
 
 @struct.dataclass
@@ -62,27 +62,25 @@ def judged_without_physics(env, name, count=600):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", NAMES)
 def test_in_the_goal_is_the_environments_own_success_test(name):
     env = make_env(name, near_wall_collisions=False)
     observations, success = judged_without_physics(env, name)
     task = Task.of(env)
     assert 20 < success.sum() < len(success) - 20
     np.testing.assert_array_equal(task.reached(task.achieved(observations), task.split(observations)[1]), success)
-    assert CATALOGUE[name].sizes == (observations.shape[1], task.action_size, task.goal_size, task.radius)
+    assert BUILT_IN_ENVS[name].sizes == (observations.shape[1], task.action_size, task.goal_size, task.radius)
     assert observations.shape[1] == task.observation_size
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["arm_reach", "cheetah", "pusher_easy", "humanoid_u4_maze", "ant_ball_u_maze", "reacher"]
-)
+@pytest.mark.parametrize("name", ["arm_reach", "cheetah", "pusher_easy", "reacher"])
 def test_one_of_each_family_steps(name):
-    """The ant and the point robot step in test_walls.py."""
+    """The spring robots step in test_physics.py."""
     env = make_env(name)
     simulator = Simulator(env, episode_length=10)
     start = jax.jit(simulator.reset)(jax.random.split(jax.random.PRNGKey(0), 2))
-    after = jax.jit(simulator.step)(start, np.full((2, env.action_size), 0.3, np.float32))
+    after = jax.jit(simulator.step)(start, np.full((2, env.action_size), 0.3, np.float32), np.zeros(2, int))
     assert np.isfinite(after.obs).all()
     assert not np.allclose(after.obs, start.obs)
 
@@ -102,7 +100,7 @@ def test_far_out_in_a_large_maze_the_goal_and_the_robot_stay_where_they_are_put(
 
 def test_the_scale_reaches_jaxgcrls_agents_and_the_evaluation_maze():
     flags = "--agent crl --env simple_u4_maze --eval-env simple_u4_maze_eval --maze-size-scaling 8"
-    train, evaluation = parse_recipe(flags.split()).make_envs()
+    train, evaluation = configured(flags.split()).make_envs()
     assert train.possible_starts.tolist() == evaluation.possible_starts.tolist() == [[16, 8]]
     assert (len(train.possible_goals), len(evaluation.possible_goals)) == (10, 4)
 
@@ -110,7 +108,7 @@ def test_the_scale_reaches_jaxgcrls_agents_and_the_evaluation_maze():
 def test_every_robot_has_every_layout_and_all_of_it_can_be_walked():
     for robot in ("simple", "ant", "humanoid", "ant_ball"):
         for name, plain in LAYOUTS.items():
-            layout = CATALOGUE[f"{robot}_{name}"].layout
+            layout = BUILT_IN_ENVS[f"{robot}_{name}"].layout
             assert layout.find("#") == plain.find("#")
             assert layout.find("G")
             assert bool(layout.find("B")) == (robot == "ant_ball")
@@ -128,7 +126,11 @@ def test_the_long_u_mazes_are_the_published_ones():
 
 def test_envs_lists_sizes_radius_and_dwell(jaxgcrl):
     listed = {row["name"]: row for row in json.loads(jaxgcrl("envs --json").out)}
-    assert set(BUILT_IN) <= set(listed)
+    assert set(NAMES) <= set(listed)
     assert sum(map(is_maze, listed)) == 4 * 13 + 1
     assert list(listed["humanoid_u_maze"].values()) == ["humanoid_u_maze", 271, 17, 3, 0.5, 32, "spring"]
     assert ["arm_grasp", "31", "5", "7", "0.05", "20", "mjx"] in map(str.split, jaxgcrl("envs").out.splitlines())
+
+
+def test_the_published_humanoid_has_twice_the_step_of_jaxgcrls():
+    assert [float(make_env(name).dt) for name in ("humanoid", "humanoid_published")] == pytest.approx([0.015, 0.03])

@@ -14,6 +14,7 @@ from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.envs.task import Task
 
 SMALL = {"depth": 1, "h_dim": 24, "repr_dim": 8, "batch_size": 64, "unroll_length": 20, "discounting": 0.9}
+SMALL |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
 SMALL |= {"min_replay_size": 20, "max_replay_size": 400, "policy_lr": 3e-3, "critic_lr": 3e-3, "alpha_lr": 1e-2}
 
 

@@ -1,8 +1,12 @@
 """Maze files as people save them."""
 
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
+import yaml
+from helpers import configured
 
 from jaxgcrl_srl import make_env
 from jaxgcrl_srl.envs.maze_file import MAX_SIDE, read_maze
@@ -48,6 +52,22 @@ SAME = {
     "list of words": NESTED.replace("G", "GOAL").replace("R", "RESET"),
     "list of symbols": "[" + table(", ", "'{}'", ROWS, "[", "],") + "]",
     "rows of a list": table(", ", before="    [", after="],"),
+    "spaces for free cells": DRAWN.replace(".", " ").replace("R", "S"),
+    "spaced, with spaces for free cells": table(" ", rows=ROWS).replace(".", " "),
+    "d4rl": "MAZE = \\\n" + '\\\\"+\\\n'.join(f'    "{row}' for row in ROWS).replace(".", "O") + '"\n',
+    "one string": 'maze = "' + "\\n".join(ROWS) + '"',
+    "one line with backslashes": "\\".join(ROWS),
+    "one line with spaces": " ".join(ROWS),
+    "json strings": json.dumps({"name": "mine", "rows": ROWS}, indent=2),
+    "json strings on one line": json.dumps(ROWS),
+    "inside json": json.dumps({"size": 4, "maze": NUMBERS, "colour": [1, 0, 0]}),
+    "yaml block": "maze: |\n" + table("", rows=ROWS, before="  "),
+    "yaml strings": yaml.dump({"maze": list(ROWS)}),
+    "yaml rows": "maze:\n" + table(", ", before="  - [", after="]"),
+    "yaml cells": yaml.dump({"maze": NUMBERS}),
+    "markdown table": "# My maze\n\n"
+    + table(" | ", before="| ", after=" |").replace("\n", "\n|---|:-:|---|---|---|---|\n", 1),
+    "numpy letters": str(np.array([list(row) for row in ROWS])),
     "tuples": "MAZE = (\n" + table(", ", before="(", after="),") + ")",
 }
 
@@ -75,7 +95,9 @@ def test_every_form_in_every_encoding_is_the_same_maze(form):
         (DRAWN.replace("G", "."), "no goal"),
         (DRAWN.replace("R.", "RX"), r"row 2 \(line 2\), column 3 holds 'X'"),
         ("#X" + DRAWN[2:], r"row 1 \(line 1\), column 2 holds 'X'"),
-        (DRAWN.replace("R.", "R "), r"row 2 \(line 2\)"),
+        ("0,0,0\n0,1,0\n0,0,0", "1 could mean wall or free"),
+        ('{"maze": [[1, 1, 1], [1, 0, 1], [1, 1, 1]], "start": [1, 1]}', "listed beside it"),
+        ("11111\n10101\n11111", "walled off"),
         (NESTED.replace("R", "__import__('os').abort()"), r"row 2 \(line 3\), column 2 holds"),
         (f"A = {NESTED}B = {NESTED}", "second maze starts at line 9"),
         ("", "found no maze"),
@@ -98,3 +120,30 @@ def test_a_file_puts_walls_starts_and_goals_in_their_cells():
     model = env.sys.mj_model
     walls = {tuple(model.geom(i).pos[:2] / 3) for i in range(model.ngeom) if model.geom(i).name.startswith("block")}
     assert walls == {(i, j) for i, row in enumerate(ROWS) for j, cell in enumerate(row) if cell == "#"}
+
+
+def test_in_a_grid_without_marks_every_free_cell_is_a_start_and_a_goal():
+    grid, expected = np.array([[1, 1, 1, 1], [1, 0, 0, 1], [1, 1, 1, 1]]), ("####", "#CC#", "####")
+    assert {read(form(grid * one)) for form in (str, repr) for one in (1, 1.0)} == {expected}
+    np.savetxt("saved.txt", grid)
+    np.save("saved.npy", grid.astype(bool))
+    assert read_maze("saved.txt").rows == read_maze("saved.npy").rows == expected
+    env = make_env("simple_maze", maze_file="saved.npy")
+    assert env.possible_starts.tolist() == env.possible_goals.tolist() == [[4, 4], [4, 8]]
+
+
+def test_in_d4rls_letters_every_open_cell_is_a_start():
+    assert read("#####\\#OGO#\\#####") == ("#####", "#RGR#", "#####")
+
+
+def test_a_maze_without_a_border_keeps_its_free_rows_and_gets_one(jaxgcrl):
+    assert read(",,,\nR,1,,\n,,,\n1,G,,\n") == ("######", "#....#", "#R#..#", "#....#", "##G..#", "######")
+    assert "walls are added" in jaxgcrl("compare --envs ant_maze --maze-file maze.txt --out g --dry-run").err
+
+
+def test_a_second_file_is_the_evaluations_maze():
+    read(DRAWN)
+    Path("far.txt").write_text(DRAWN.replace("R..G", "R..."))
+    train, evaluation = configured("--env simple_maze --maze-file maze.txt --eval-maze-file far.txt").make_envs()
+    assert (len(train.possible_goals), evaluation.possible_goals.tolist()) == (2, [[12, 4]])
+    assert configured("--env ant_u_maze --eval-maze-file far.txt").evaluation[0] == "ant_maze"

@@ -1,12 +1,13 @@
 """Flags, and the way in which mistakes are refused."""
 
+import dataclasses
 from pathlib import Path
 
 import pytest
-from helpers import TOY
+from helpers import TOY, configured
+from jaxgcrl.utils.config import RunConfig
 
 from jaxgcrl_srl import cli
-from jaxgcrl_srl.cli.flags import parse_recipe
 
 
 @pytest.mark.parametrize(
@@ -29,13 +30,25 @@ from jaxgcrl_srl.cli.flags import parse_recipe
         ("train --env ant --total-env-steps inf", "whole number"),
         ("train --env ant --seed -1", "--seed must be"),
         ("train --env ant --horizon 10 --num-bins 20", "--num-bins (20) cannot be more than --horizon (10)"),
-        ("train --env ant --preset cpu --anneal-steps 0", "--more-commanded grows over --anneal-steps"),
-        ("train --env ant --preset cpu --tail", "--log-value replaces"),
+        ("train --env ant --more-commanded 0.1", "--more-commanded grows over --anneal-steps"),
+        ("train --env ant --log-value --tail", "--log-value replaces"),
         ("train --env ant --actor-averaging 1", "--actor-averaging must be"),
         ("train --env ant --max-replay-size 500", "--min-replay-size (1000) cannot be more"),
         ("train --env ant --random-share 0.9 --commanded-share 0.2", "add up to 1.15"),
         ("train --env ant --maze-size-scaling 8", "ant is not one"),
-        ("train --env ant --no-near-wall-collisions", "ant is not one"),
+        ("train --env ant --gamma 0.9", "set by --discounting"),
+        ("train --env ant --actor_lr 0.1", "set by --policy-lr"),
+        ("train --env ant --num_timesteps=9", "set by --total-env-steps"),
+        ("train --env ant --tail=perhaps", "--tail takes true or false"),
+        ("train --env ant --env-args {}x", "--env-args is not JSON"),
+        ('train --env ant --env-args {"a":1}', "--env-args is for your own"),
+        (f'train {TOY} --env-args {{"a":1}}', "cannot be built with these --env-args"),
+        ("train --env nowhere.py:Env", "there is no file"),
+        ("train --env ant --agent toys:Point", "must be a subclass of jaxgcrl_srl.ActorCritic"),
+        ("train --env ant --config nowhere.toml", "cannot read the config file"),
+        (f"train {TOY} --platform gpu", "JAX_PLATFORMS=cpu"),
+        (f"train {TOY} --init-from nowhere", "no intact checkpoint"),
+        (f"train {TOY} --chunk 66", "longer than an episode"),
         ("train --env ant_u_maze --maze-size-scaling 0", "--maze-size-scaling must be"),
         ("train --env ant_u_maze --maze-file m.txt", "--maze-file does not go with ant_u_maze"),
         ("train --env ant_maze", "needs --maze-file"),
@@ -74,14 +87,14 @@ def test_a_mistake_gets_a_line_or_two_and_nothing_is_written(jaxgcrl, line, mess
 
 @pytest.mark.parametrize("spelling", ["1e8", "100_000_000", "100000000", "1.0E8"])
 def test_counts_can_be_spelled_as_people_write_them(spelling):
-    steps = parse_recipe(["--env", "ant", "--preset", "cpu", "--total-env-steps", spelling]).run.total_env_steps
+    steps = configured(["--env", "ant", "--preset", "cpu", "--total-env-steps", spelling]).run.total_env_steps
     assert (steps, type(steps)) == (100_000_000, int)
 
 
 def test_flags_work_in_any_order_and_beat_the_preset():
-    recipe = parse_recipe(["--h_dim=7", "--no-mind-falls", "--preset=cpu", "--seed", "3", "--env", "humanoid"])
-    assert (recipe.agent.h_dim, recipe.agent.mind_falls, recipe.run.seed) == (7, False, 3)
-    assert (recipe.agent.depth, recipe.agent.dwell) == (4, 32)
+    configuration = configured(["--h_dim=7", "--no-mind-falls", "--preset=cpu", "--seed", "3", "--env", "humanoid"])
+    assert (configuration.agent.h_dim, configuration.agent.mind_falls, configuration.run.seed) == (7, False, 3)
+    assert (configuration.agent.chunk, configuration.agent.dwell) == (2, 32)
 
 
 @pytest.mark.parametrize("line", ["crl --env ant", "--env ant crl"])
@@ -94,3 +107,29 @@ def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli.run([command, "--help"])
     assert "usage" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("before", ["--wandb_group sac", "--exp-name=sac", "--log_wandb", "--run_dir crl --no-cuda"])
+def test_a_flags_value_never_picks_the_agent(before):
+    assert configured(cli._with_verb(f"{before} srl --env ant".split())[1:]).agent_name == "srl"
+
+
+@pytest.mark.parametrize(
+    ("flags", "value"),
+    [
+        ("--tail=True", True),
+        ("--tail=false", False),
+        ("--tail True", True),
+        ("--no-tail=False", True),
+        ("--tail=0", False),
+    ],
+)
+def test_a_switch_takes_a_value_as_sweeps_write_it(flags, value):
+    assert configured(f"{flags} --env ant").agent.tail is value
+
+
+def test_every_setting_of_jaxgcrls_runconfig_is_a_flag():
+    given = {field.name: field.default for field in dataclasses.fields(RunConfig)} | {"env": "ant", "vis_length": 7}
+    run = configured([f"--{name}={value}" for name, value in given.items()]).run
+    assert {name: getattr(run, name) for name in given} == given
+    assert not configured("--env ant --no-near-wall-collisions").run.fast_physics

@@ -18,6 +18,7 @@ from jaxgcrl.utils import env as jaxgcrl_env
 from toys import Point
 
 from jaxgcrl_srl import SRL, load_policy
+from jaxgcrl_srl.agents.registry import BUILT_IN_AGENTS
 from jaxgcrl_srl.training.simulator import Simulator
 from jaxgcrl_srl.upstream import own_agents
 
@@ -60,7 +61,9 @@ def test_a_randomization_fn_gives_each_environment_its_own_physics():
     simulator = Simulator(env, episode_length=5)
     simulator.randomise(lambda system, rng: (system + np.arange(len(rng)) * 1.0, 0), jax.random.PRNGKey(0), 3)
     start = simulator.reset(jax.random.split(jax.random.PRNGKey(0), 3))
-    np.testing.assert_allclose((simulator.step(start, np.zeros((3, 2))).obs - start.obs)[:, 0], [0, 1, 2], atol=1e-6)
+    np.testing.assert_allclose(
+        (simulator.step(start, np.zeros((3, 2)), np.zeros(3)).obs - start.obs)[:, 0], [0, 1, 2], atol=1e-6
+    )
     assert env.sys == 0
 
 
@@ -68,10 +71,10 @@ def test_a_randomization_fn_gives_each_environment_its_own_physics():
     "agent", ["crl", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sac", "td3", "ppo"))]
 )
 def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent):
-    their_policies, train_fn = [], own_agents.OWN_AGENTS[agent].train_fn
+    their_policies, train_fn = [], BUILT_IN_AGENTS[agent].train_fn
     if agent != "crl":
         monkeypatch.setattr(
-            own_agents.OWN_AGENTS[agent], "train_fn", lambda *a, **k: their_policies.append(train_fn(*a, **k))
+            BUILT_IN_AGENTS[agent], "train_fn", lambda *a, **k: their_policies.append(train_fn(*a, **k))
         )
     command = f"{agent} --env toys:Point --preset smoke --total-env-steps 1001 --run-dir run"
     command += " --normalize-observations" * (agent != "crl")
@@ -110,3 +113,26 @@ def test_the_command_is_ours_whichever_script_won_and_it_starts_quietly():
         result = subprocess.run([*command, "envs", "--json"], capture_output=True, text=True)
         assert (result.returncode, result.stderr) == (0, "")
         assert json.loads(result.stdout)[0]["name"] == "ant"
+
+
+def test_jaxgcrls_create_env_is_unchanged_for_its_own_names_and_for_unknown_ones():
+    assert type(jaxgcrl_env.create_env("simple_u_maze", foreign_option=1)) is jaxgcrl_env.SimpleMaze
+    with pytest.raises(ValueError, match=r"^Unknown environment: nowhere"):
+        jaxgcrl_env.create_env("nowhere")
+    with pytest.raises(ValueError, match=r"^Unknown maze layout: odd_maze"):
+        jaxgcrl_env.create_env("ant_odd_maze")
+    assert jaxgcrl_env.create_env("simple_u5_maze").maze.scale == 4
+
+
+def test_an_unfinished_run_of_jaxgcrls_starts_again_and_keeps_its_first_attempt(jaxgcrl):
+    command = "crl --env toys:Point --preset smoke --total-env-steps 1001 --run-dir run"
+    jaxgcrl(command)
+    first = Path("run/metrics.jsonl").read_text().splitlines()[0]
+    Path("run/metrics.jsonl").write_text(first)
+    assert "starts again" in jaxgcrl(command).out
+    assert (Path("run/attempts/1/metrics.jsonl").read_text(), len(rows("run"))) == (first, 2)
+
+
+def test_a_checkout_of_jaxgcrl_that_is_not_the_one_in_use_is_pointed_out(jaxgcrl):
+    Path("jaxgcrl/envs").mkdir(parents=True)
+    assert "IS NOT USED" in jaxgcrl("train --env toys:Broken", status=2).err

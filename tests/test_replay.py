@@ -1,4 +1,6 @@
-"""The replay and the relabeler against a plain list of episodes, across episode ends and the ring's wrap-around."""
+"""The replay buffer and the relabeler against a plain list of episodes, across episode ends and the ring's wrap-around."""
+
+import functools
 
 import jax
 import numpy as np
@@ -6,10 +8,11 @@ import pytest
 from toys import Cliff, Point, Volcano
 
 from jaxgcrl_srl import SRL, ScaledCRL
-from jaxgcrl_srl.agents.goals import choose_goals, future_offsets
+from jaxgcrl_srl.data.relabeler import GoalSources, future_offsets, occupancies, sample_goals
+from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.task import Task
-from jaxgcrl_srl.training.replay import Replay, Transitions
-from jaxgcrl_srl.training.rollout import Episodes, unroll
+from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.rollout import Behaviour, Workers
 from jaxgcrl_srl.training.simulator import Simulator
 
 # The state is (position, a serial number); the goal is a position.
@@ -44,10 +47,10 @@ def filled(lanes, capacity, lookahead):
         achieved=column(lambda s: [s["path"][s["age"] + 1]]),
         age=column(lambda s: s["age"]),
         ended=column(lambda s: s["last"]),
-        fell=column(lambda s: s["last"] and s["ending"] == "fell"),
-        blew_up=column(lambda s: s["last"] and s["ending"] == "blew_up"),
+        terminated=column(lambda s: s["last"] and s["ending"] == "fell"),
+        non_finite=column(lambda s: s["last"] and s["ending"] == "blew_up"),
     )
-    replay, add = Replay.empty(TASK, ENVS, capacity, lookahead), jax.jit(lambda r, part: r.add(part, EPISODE))
+    replay, add = ReplayBuffer.empty(TASK, ENVS, capacity, lookahead), jax.jit(lambda r, part: r.add(part, EPISODE))
     for first in range(0, len(lanes[0]), UNROLL):
         replay = add(replay, Transitions(*(leaf[:, first : first + UNROLL] for leaf in steps)))
     return replay, {s["id"]: s for lane in lanes for s in lane[-capacity:] if s["ending"] != "blew_up"}
@@ -67,11 +70,13 @@ def counting(random, first, count):
     [(1, "observed", 20, 40, 4), (3, "observed", 6, 40, 13), (1, "horizon", 6, 23, 11), (4, "horizon", 20, 10, 9)],
 )
 def test_labels_equal_a_plain_loop(dwell, censoring, horizon, capacity, unrolls):
-    agent = SRL(dwell=dwell, censoring=censoring, horizon=horizon, discounting=0.8)
+    agent = SRL(
+        dwell=dwell, censoring=censoring, horizon=horizon, discounting=0.8, sample_window=0, random_goals="anywhere"
+    )
     replay, stored = filled(history(unrolls, UNROLL * unrolls, wandering), capacity, min(agent.lookahead, EPISODE))
     batch = jax.device_get(jax.jit(lambda key: agent.sample(TASK, replay, key, 2000))(KEY))
     assert set(batch.state[:, 1]) == set(stored)
-    for state, action, goals, time, event in zip(*batch, strict=True):
+    for state, action, goals, time, event in zip(*batch[:5], strict=True):
         step = stored[state[1]]
         path = step["path"][step["age"] + 1 :]
         starts = range(min(len(path) - dwell, horizon) + 1)
@@ -88,7 +93,7 @@ def sampled_goals(dwell, **options):
     @jax.jit
     def sample():
         steps = replay.sample(TASK, jax.random.PRNGKey(1), 6000)
-        return steps.state, choose_goals(TASK, replay, steps, KEY, discount=0.8, dwell=dwell, **options)
+        return steps.state, sample_goals(TASK, replay, steps, KEY, GoalSources(0.8, **options), dwell)
 
     states, goals = jax.device_get(sample())
     return [(stored[state[1]], sequence[:, 0].tolist()) for state, sequence in zip(states, goals, strict=True)], stored
@@ -144,11 +149,73 @@ def test_a_nearby_goal_lies_from_its_state_as_a_future_goal_does_from_another():
     assert (ways > left).any()
 
 
-def collected(env, policy=lambda _, noise: 0 * noise, **options):
-    simulator = Simulator(env, episode_length=20)
-    keys, episodes = jax.random.split(KEY, 100), Episodes.unstarted(simulator, 8)
-    _, seen = jax.jit(lambda: unroll(simulator, Task.of(env), policy, episodes, keys, **options))()
+def test_a_chunk_is_the_next_stored_actions_and_never_crosses_an_episodes_end():
+    replay, stored = filled(history(2, UNROLL * 13, counting), 60, EPISODE)
+    steps = jax.device_get(replay.sample(TASK, KEY, 4000, chunk=3))
+    assert set(steps.state[:, 1]) == {i for i, step in stored.items() if len(step["path"]) - step["age"] > 3}
+    np.testing.assert_array_equal(steps.action, steps.state[:, 1:] + [0.5, 1.5, 2.5])
+    later = np.asarray(replay.state_after(TASK, steps, 2))
+    np.testing.assert_array_equal(later, steps.state + 2)
+
+
+@pytest.mark.parametrize("unrolls", [5, 13])
+def test_a_window_cuts_the_trajectory_and_holds_the_random_goals(unrolls):
+    total = UNROLL * unrolls
+    replay, stored = filled(history(3, total, counting), 60, EPISODE)
+    steps = replay.sample(TASK, KEY, 6000, window=10)
+    others, steps = jax.device_get((replay.from_window(TASK, steps, jax.random.PRNGKey(1)), steps))
+    firsts, places, cuts = set(), [], 0
+    for (_, serial), (_, other), slot, (first_slot, size), length, terminated in zip(
+        steps.state, others, steps.slot, steps.window, steps.length, steps.terminated, strict=True
+    ):
+        step, place = stored[serial], (slot - first_slot) % 60
+        rest = len(step["path"]) - step["age"] - 1
+        assert (size, length) == (10, min(rest, 10 - place))
+        assert terminated == (step["ending"] == "fell" and rest <= 10 - place)
+        assert serial - place <= other < serial - place + 10
+        assert other in stored
+        firsts.add(serial % total - place)
+        places.append(place)
+        cuts += length < rest
+    assert firsts <= set(range(max(total - 60, 0), total - 9))
+    assert len(firsts) > 0.9 * (min(total, 60) - 9)
+    np.testing.assert_allclose(np.bincount(places) / 6000, 0.1, atol=0.025)
+    assert cuts > 1000
+
+
+def test_occupancies_equal_a_plain_loop():
+    edges, (replay, stored) = [0, 1, 3, 8, 20], filled(history(4, UNROLL * 13, wandering), 60, EPISODE)
+    steps = replay.sample(TASK, KEY, 300)
+    goals = steps.state[:, :1] + np.random.default_rng(0).uniform(-0.7, 0.7, (300, 1))
+    found = jax.device_get((steps.state, goals, *occupancies(TASK, replay, steps, goals, np.array(edges))))
+    for state, goal, fractions, observed in zip(*found, strict=True):
+        step = stored[state[1]]
+        inside = [np.mean(abs(x - goal) < np.array([0.5, 0.25, 0.125])) for x in step["path"][step["age"] + 1 :]]
+        inside += [0] * 20 * (step["ending"] == "fell")
+        for j in range(4):
+            seen = inside[edges[j] : edges[j + 1]]
+            assert (observed[j], fractions[j]) == (bool(seen), pytest.approx(np.mean(seen or 0), abs=1e-5))
+
+
+def collected(env, policy=lambda _, noise: 0 * noise, exploring=True, **options):
+    behaviour = Behaviour(lambda _, observation, noise: policy(observation, noise).reshape(8, -1, 2), **options)
+    workers = Workers(Simulator(env, episode_length=20), behaviour, 8, 100, Devices(1))
+    _, seen = workers.program(np.zeros(4, np.uint32), np.uint32(exploring), {}, workers.unstarted())
     return jax.device_get(seen.transitions)
+
+
+def test_chunks_are_played_out_and_a_new_one_starts_with_each_episode():
+    steps = collected(Cliff(), lambda observation, _: 0.1 * observation[:, None, :2] * np.c_[[1, 2, 3]], chunk=3)
+    place, time = steps.age % 3, np.arange(100)
+    planned_at = np.take_along_axis(steps.observation, (time - place)[..., None], axis=1)[..., :2]
+    np.testing.assert_allclose(steps.action, 0.1 * planned_at * (place[..., None] + 1), atol=1e-6)
+    assert {0, 1, 2} == set(place[steps.ended])
+
+
+@pytest.mark.parametrize(("exploring", "different"), [(True, 8), (False, 40)])
+def test_fixed_starts_hold_while_collecting_and_never_in_evaluation(exploring, different):
+    steps = collected(Point(), exploring=exploring, fixed_starts=True)
+    assert len(np.unique(steps.observation[steps.age == 0], axis=0)) == different
 
 
 def test_each_episode_has_a_fresh_start_and_goal_and_keeps_its_last_state():
@@ -157,8 +224,8 @@ def test_each_episode_has_a_fresh_start_and_goal_and_keeps_its_last_state():
     assert len(starts) > 40
     assert len(np.unique(starts[:, :2], axis=0)) == len(np.unique(starts[:, 2:], axis=0)) == len(starts)
     np.testing.assert_allclose(steps.achieved, steps.observation[..., :2] + np.array([0.05, 0]), atol=1e-6)
-    np.testing.assert_array_equal(steps.fell, steps.achieved[..., 0] > 1)
-    np.testing.assert_array_equal(steps.ended, steps.fell | (steps.age == 19))
+    np.testing.assert_array_equal(steps.terminated, steps.achieved[..., 0] > 1)
+    np.testing.assert_array_equal(steps.ended, steps.terminated | (steps.age == 19))
     np.testing.assert_array_equal(steps.age[:, 1:], np.where(steps.ended, 0, steps.age + 1)[:, :-1])
 
 
@@ -175,10 +242,12 @@ class Stubborn(Point):
 
 @pytest.mark.parametrize("exploring", [True, False])
 def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(exploring):
+    next_goal = functools.partial(SRL(next_goal_chance=0.3).next_goal, Task.of(Point()))
+
     def straight(observation, _):
         return (5 * (observation[:, 2:] - observation[:, :2])).clip(-1, 1)
 
-    steps = collected(Stubborn(), straight, exploring=exploring, next_goal_rate=0.3)
+    steps = collected(Stubborn(), straight, exploring, next_goal=next_goal)
     goals, goes_on = steps.observation[..., 2:], ~steps.ended[:, :-1]
     changed = (goals[:, 1:] != goals[:, :-1]).any(axis=-1)
     inside = np.linalg.norm(steps.achieved - goals, axis=-1)[:, :-1] < Point.goal_reach_thresh
@@ -188,6 +257,6 @@ def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(explor
 
 def test_a_blow_up_ends_its_episode_and_stores_no_nan():
     steps = collected(Volcano())
-    assert 0 < steps.blew_up.sum() < steps.ended.sum()
-    assert steps.ended[steps.blew_up].all()
+    assert 0 < steps.non_finite.sum() < steps.ended.sum()
+    assert steps.ended[steps.non_finite].all()
     assert all(np.isfinite(leaf).all() for leaf in steps)

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import configured
 
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
+from jaxgcrl_srl.runs.migrations import FORMAT_VERSION
 
 
 def write_run(name, agent, seed, score, steps=(50, 100), **settings):
@@ -26,8 +28,32 @@ def test_statistics_by_hand():
     assert middle.low < middle.value == 3.5 < middle.high
     assert interquartile_mean(np.array([1.0, 3.0])) == (2, None, None)
     assert interquartile_mean(np.ones(4)) == (1, 1, 1)
-    assert probability_of_improvement(np.array([1, 2, 3.0]), np.array([2, 0.0])) == (pytest.approx(4.5 / 6), None, None)
-    assert probability_of_improvement(np.ones(3), np.ones(3)) == (0.5, 0.5, 0.5)
+    assert interquartile_mean(np.array([9, 10, 11.0])) == pytest.approx(
+        (10, 10 - 4.3027 / 3**0.5, 10 + 4.3027 / 3**0.5), 1e-4
+    )
+    assert probability_of_improvement(np.array([1, 2, 3.0]), np.array([2, 0.0]))[0] == pytest.approx(4.5 / 6)
+    assert probability_of_improvement(np.ones(3), np.ones(3)) == (0.5, 1)
+    # Of the twenty orders of three seeds each, two are this lopsided.
+    assert probability_of_improvement(np.array([4, 5, 6.0]), np.array([1, 2, 3.0])) == pytest.approx((1, 0.1))
+
+
+@pytest.mark.parametrize("seeds", [3, 4, 5, 6, 8, 10, 20])
+def test_a_95_percent_interval_holds_the_truth_that_often(seeds):
+    random = np.random.default_rng(seeds)
+    for noise in (random.normal(size=(8000, seeds)), random.standard_t(3, (8000, seeds))):
+        estimate = interquartile_mean(500 + noise)
+        assert 0.942 < np.mean((estimate.low <= 500) & (estimate.high >= 500)) < 0.995
+
+
+@pytest.mark.parametrize(("score", "flags", "words"), [(40, "", "within"), (50, "", "above"), (40, "--h-dim 64", None)])
+def test_a_run_with_the_published_settings_is_held_against_the_published_range(jaxgcrl, score, flags, words):
+    configuration = configured(f"--env ant_big_maze --depth 4 --total-env-steps 5e6 {flags}")
+    settings = vars(configuration.run) | vars(configuration.agent.for_env(None)) | {"backend": "spring"}
+    settings |= {"format_version": FORMAT_VERSION, "planned_steps": 5e6}
+    write_run("a", "srl", settings.pop("seed"), score, steps=range(10**6, 6 * 10**6, 10**6), **settings)
+    printed = jaxgcrl("report grid").out
+    assert ("Published check" in printed) == bool(words)
+    assert not words or f"has GO {score} at 4M steps; {words} the authors' range of 32 to 42" in printed
 
 
 def test_only_finished_runs_with_equal_settings_are_pooled(jaxgcrl):

@@ -14,14 +14,14 @@ from brax.envs import training
 from helpers import checkpoints, rows
 from jaxgcrl.utils.evaluator import ActorEvaluator
 from matplotlib.image import imread
+from PIL import Image
 from toys import Cliff
 
-from jaxgcrl_srl import load_critic, load_policy
-from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl import evaluate, load_critic, load_policy
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.evaluation import summarise
+from jaxgcrl_srl.training.rollout import Behaviour, Workers, key_of
 from jaxgcrl_srl.training.simulator import Simulator
-from jaxgcrl_srl.training.workers import Workers, key_of
 
 STORED = Path(__file__).parent / "stored_runs"
 
@@ -70,12 +70,12 @@ def test_bad_input_to_a_stored_run_is_named(stored):
     (checkpoints(stored)[0].path / "networks.safetensors").write_bytes(b"damaged")
     with pytest.raises(ValueError, match="no intact checkpoint"):
         load_policy(stored)
-    (stored / "config.json").write_text('{"format_version": 2}')
+    (stored / "config.json").write_text('{"format_version": 99}')
     with pytest.raises(ValueError, match="newer jaxgcrl-srl"):
         load_policy(stored)
 
 
-@pytest.mark.parametrize("env", ["moved.payload:Env", "os:abort"])
+@pytest.mark.parametrize("env", ["moved.payload:Env", "os:abort", "moved/payload.py:Env", "toys:os.abort"])
 def test_a_folder_cannot_get_code_run(stored, jaxgcrl, env):
     (stored / "payload.py").write_text("open('ran', 'w').close()")
     (stored / "config.json").write_text((stored / "config.json").read_text().replace("toys:Point", env))
@@ -94,7 +94,13 @@ def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repe
 
     wrapped = training.wrap(Cliff(), episode_length=episode_length, action_repeat=action_repeat)
     theirs = ActorEvaluator(actor_step, wrapped, 50, episode_length, None)
-    ours = Workers(Simulator(Cliff(), episode_length, action_repeat), Task.of(Cliff()), act, 50, 7, Devices(1))
+    ours = Workers(
+        Simulator(Cliff(), episode_length, action_repeat),
+        Behaviour(lambda *inputs: act(*inputs)[:, None]),
+        50,
+        7,
+        Devices(1),
+    )
     for seed, gain in enumerate(np.float32([0.2, 0.5, 1, 2, 8])):
         metrics = summarise(ours.evaluate(gain, (seed, 0, 0)), 1, action_repeat)
         start_key = jax.random.split(key_of((seed, 0, 0, 0)), 7)[0]
@@ -107,7 +113,8 @@ def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repe
 
 
 def test_an_environment_without_physics_gets_its_paths_drawn(stored, jaxgcrl):
-    assert jaxgcrl("render moved").out.split() == ["moved/render/paths.png"]
+    assert jaxgcrl("render moved").out.split() == ["moved/render/paths.png", "moved/render/episodes.gif"]
+    assert Image.open("moved/render/episodes.gif").n_frames > 20
     assert imread("moved/render/paths.png").std() > 0
 
 
@@ -126,4 +133,21 @@ def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
     walls = {tuple(geom["pos"][:2]) for geom in scene["geoms"]["world"] if geom["name"] == "Box"}
     assert walls == {(3 * i, 3 * j) for i in range(3) for j in range(5)} - {(3, 3), (3, 6), (3, 9)}
     assert len(scene["states"]["x"]) == 65
-    assert {path.name for path in Path("moved/render").glob("*.png")} == {"paths.png", "times.png"}
+    assert {path.name for path in Path("moved/render").glob("*.png")} == {"paths.png", "times.png", "goals.png"}
+    goals = json.loads(jaxgcrl("eval moved --json --by-goal --episodes 4 --start 1 3 --goal 1 1").out)["goals"]
+    assert [(row["goal"], row["episodes"]) for row in goals] == [([3, 3], 4)]
+    assert "not a free cell" in jaxgcrl("eval moved --goal 0 1", status=2).err
+
+
+def test_eval_saves_the_episodes_that_it_scored(stored):
+    result = evaluate(stored, episodes=20, env="toys:Cliff", save_rollouts="out/episodes.npz")
+    saved = np.load("out/episodes.npz")
+    assert saved["success"].sum(axis=1).mean() == pytest.approx(result["goal_occupancy"])
+    assert saved["lengths"].mean() == pytest.approx(result["mean_episode_length"])
+    assert 0 < saved["terminated"].mean() == result["termination_rate"]
+    observations, actions, achieved = (
+        saved[name][0, : saved["lengths"][0]] for name in ("observations", "actions", "achieved_goals")
+    )
+    np.testing.assert_allclose(actions, load_policy(stored)(observations), atol=1e-5)
+    np.testing.assert_allclose(achieved, Cliff().move(observations[:, :2], actions), atol=1e-5)
+    np.testing.assert_array_equal(saved["goals"], saved["observations"][:, 0, 2:])

@@ -12,7 +12,7 @@ import pytest
 from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, untimed_rows, wait_until
 
 from jaxgcrl_srl import cli, load_policy
-from jaxgcrl_srl.training.run_folder import RunFolder
+from jaxgcrl_srl.runs.folder import RunFolder
 from jaxgcrl_srl.training.trainer import Trainer
 
 LONG = f"train {TOY} --total-env-steps 40000 --num-evals 12"
@@ -149,7 +149,7 @@ def test_a_folder_of_jaxgcrls_own_command_is_not_overwritten(jaxgcrl):
 def test_steps_stay_exact_past_a_billion(finished, jaxgcrl, monkeypatch):
     progress = checkpoints(finished)[0].progress()
     progress.iterations = 40_000_001
-    monkeypatch.setattr("jaxgcrl_srl.training.checkpoints.Checkpoint.progress", lambda _: progress)
+    monkeypatch.setattr("jaxgcrl_srl.runs.checkpoints.Checkpoint.progress", lambda _: progress)
     jaxgcrl(f"{LONG} --run-dir run --total-env-steps {40_000_002 * 128 + 1}")
     assert rows("run")[-1]["step"] == rows("run")[-1]["training/envsteps"] == 5_120_000_384
 
@@ -169,7 +169,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_with_its_last_checkpoint_intact
 
 
 def test_blow_ups_cost_their_episodes_and_nothing_else(jaxgcrl):
-    assert "blew up" in jaxgcrl("train --env toys:Volcano --preset smoke --depth 1 --run-dir run").out
+    assert "non-finite" in jaxgcrl("train --env toys:Volcano --preset smoke --depth 1 --run-dir run").out
     last = rows("run")[-1]
     assert 0 < last["training/blowups"] < last["training/episodes"]
     assert 0 < last["eval/blowups"] < 8

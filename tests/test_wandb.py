@@ -7,8 +7,8 @@ import pytest
 import wandb
 from helpers import TOY, rows
 
-from jaxgcrl_srl.training import wandb_mirror
-from jaxgcrl_srl.training.run_folder import RunFolder
+from jaxgcrl_srl.runs import wandb_mirror
+from jaxgcrl_srl.runs.folder import RunFolder
 
 pytestmark = pytest.mark.slow
 SETTINGS = {"wandb_project_name": "p", "wandb_group": "g", "exp_name": "e", "wandb_id": "abc", "wandb_mode": "online"}

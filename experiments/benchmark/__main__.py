@@ -24,7 +24,7 @@ BENCHMARKS = {
     "maze_size": simulation.maze_size,
     "end_to_end": training.end_to_end,
     "update": training.update,
-    "replay": training.replay,
+    "replay": data.replay,
     "memory": processes.memory,
     "start": processes.start,
 }
@@ -36,7 +36,7 @@ def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: int = 64) -> None:
         raise SystemExit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
     # Two of them start processes, which need their share of a GPU's memory.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    cli.hasten_tracing()
+    cli.tune_process()
     use_compile_cache()
     print(f"{Devices(1).describe()}, JAX {jax.__version__}, {envs} environments", flush=True)
     for name in only:

@@ -12,8 +12,8 @@ import jax
 from timing import Ratio
 
 from jaxgcrl_srl import make_env
+from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
-from jaxgcrl_srl.training.replay import Replay
 
 # One update, one short evaluation and a checkpoint.
 _SHORTEST = (
@@ -51,7 +51,7 @@ def memory(envs: int) -> Iterator[Ratio]:
     cache = str(Path(jax.config.values["jax_compilation_cache_dir"]).parent)
     # The first run fills the cache: the compiler's own memory would hide the smaller replay's.
     _, small, large = (_train(envs, cache, f"--depth 1 --max-replay-size {c}")[1] for c in (capacities[0], *capacities))
-    shapes = jax.eval_shape(lambda: Replay.empty(task, envs, capacities[1] - capacities[0], 0))
+    shapes = jax.eval_shape(lambda: ReplayBuffer.empty(task, envs, capacities[1] - capacities[0], 0))
     added = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
     detail = f"{(large - small) / 1e9:.2f} GB more for {added / 1e9:.2f} GB"
     yield Ratio("peak memory added, over transitions added", (large - small) / added, detail, at_most=1.3)

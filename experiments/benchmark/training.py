@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import traverse_util
+from jaxgcrl_srl.agents.recipe import Recipe
 from timing import Ratio, seconds
 
 from jaxgcrl_srl import SRL, make_env
-from jaxgcrl_srl.agents.recipe import Recipe
+from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
-from jaxgcrl_srl.training.replay import Replay
-from jaxgcrl_srl.training.settings import RunSettings
+from jaxgcrl_srl.runs.settings import RunSettings
 from jaxgcrl_srl.training.trainer import Trainer
 from jaxgcrl_srl.upstream import own_agents
 from jaxgcrl_srl.upstream.robots import build_listed
@@ -59,7 +59,7 @@ def _crl_weights(crl: Any, task: Task) -> int:
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _filled(replay: Replay) -> Replay:
+def _filled(replay: ReplayBuffer) -> ReplayBuffer:
     """As late in a run: full, so that samples come from all of it."""
 
     def noise(like: jax.Array) -> jax.Array:
@@ -99,7 +99,7 @@ def update(envs: int) -> Iterator[Ratio]:
     multiply = jax.jit(jnp.matmul)
     for dwell in (1, 32):
         agent = SRL(depth=8, dwell=dwell)
-        stored = _filled(Replay.empty(task, envs, agent.max_replay_size, agent.lookahead))
+        stored = _filled(ReplayBuffer.empty(task, envs, agent.max_replay_size, agent.lookahead))
         whole, sampling, product = seconds(*_updating(agent, task, stored), lambda: multiply(square, square), rounds=11)
         whole, sampling = whole / _UPDATES, sampling / _UPDATES
         if dwell == 1:
@@ -110,16 +110,16 @@ def update(envs: int) -> Iterator[Ratio]:
         yield Ratio(f"sampling and relabeling at k = {dwell}, of an update", sampling / whole, detail, at_most=0.1)
 
 
-def _updating(agent: SRL, task: Task, stored: Replay) -> tuple[Callable[[], Any], Callable[[], Any]]:
+def _updating(agent: SRL, task: Task, stored: ReplayBuffer) -> tuple[Callable[[], Any], Callable[[], Any]]:
     """A few whole updates, and their sampling alone."""
     keys = jax.random.split(jax.random.PRNGKey(0), _UPDATES)
     start = jax.jit(agent.init, static_argnums=0)(task, keys[0])
 
-    def batch(stored: Replay, key: jax.Array) -> Any:
+    def batch(stored: ReplayBuffer, key: jax.Array) -> Any:
         return agent.sample(task, stored, key, agent.batch_size)
 
     @jax.jit
-    def whole(learner: Any, stored: Replay) -> Any:
+    def whole(learner: Any, stored: ReplayBuffer) -> Any:
         return jax.lax.scan(lambda learner, key: agent.update(task, learner, batch(stored, key), key), learner, keys)
 
     sampling = jax.jit(lambda stored: jax.lax.map(functools.partial(batch, stored), keys))

@@ -2,19 +2,20 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxgcrl.agents.crl import losses
 
+from ..data.replay import ReplayBuffer
 from ..envs.task import Task
-from ..errors import require_range
+from ..errors import UserError, require_range
+from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
-from ..training.replay import Replay
 from .actor_critic import ActorCritic
-from .networks import Encoder, run
+from .extensions import Extensions
 
 
 class ContrastiveBatch(NamedTuple):
@@ -38,11 +39,11 @@ def all_energies(name: str, rows: jax.Array, columns: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScaledCRL(ActorCritic):
+class PaperScaledCRL(ActorCritic):
     """Contrastive RL with SRL's trunks, on SRL's loop."""
 
     discounting: float = 0.99
-    """The discount γ of the distance to a future goal."""
+    """The discount γ, which sets the distance to a future goal."""
     repr_dim: int = 64
     """Size of the critic's two embeddings."""
     logsumexp_penalty_coeff: float = 0.1
@@ -52,6 +53,9 @@ class ScaledCRL(ActorCritic):
     energy_fn: Literal["norm", "l2", "dot", "cosine"] = "norm"
     """JaxGCRL's energy; norm is the negative L2 distance."""
 
+    is_baseline = True
+    presets: ClassVar = {"cpu": {"repr_dim": 32}, "smoke": {"repr_dim": 8}}
+
     def __post_init__(self) -> None:
         require_range(self, "repr_dim", 1)
         require_range(self, "batch_size", 2)
@@ -59,16 +63,18 @@ class ScaledCRL(ActorCritic):
         super().__post_init__()
 
     def init_critic(self, task: Task, key: jax.Array) -> Params:
-        sizes = {"sa_encoder": task.state_dim + task.action_size, "g_encoder": task.goal_size}
+        sizes = {"sa_encoder": task.state_dim + self.action_size(task), "g_encoder": task.goal_size}
         return {
             name: self._encoder().init(own_key, jnp.zeros((1, size)))["params"]
             for (name, size), own_key in zip(sizes.items(), jax.random.split(key), strict=True)
         }
 
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: ArrayLike = 0) -> ContrastiveBatch:
+    def sample(
+        self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike = 0
+    ) -> ContrastiveBatch:
         """The critic's positives must be futures, so the other sources of goals are for the actor alone."""
         step_key, goal_key = jax.random.split(key)
-        steps = replay.sample(task, step_key, size)
+        steps = self.draw(task, replay, step_key, size)
 
         # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
         goals = functools.partial(self.goals, task, replay, steps, goal_key)
@@ -98,3 +104,16 @@ class ScaledCRL(ActorCritic):
 
     def _encoder(self) -> Encoder:
         return Encoder(self.h_dim, self.depth, self.repr_dim)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScaledCRL(Extensions, PaperScaledCRL):
+    """Scaled CRL. By default it is the published method; with any extension on, it is labelled scaled CRL+."""
+
+    title = "scaled CRL"
+    presets: ClassVar = {"cpu": {"hide_position": False}}
+
+    def __post_init__(self) -> None:
+        if self.hide_position:
+            raise UserError("scaled CRL cannot use --hide-position: its two encoders compare absolute positions.")
+        super().__post_init__()

@@ -11,30 +11,37 @@ from typing import NoReturn
 
 import jax
 
-from ..agents.presets import AGENTS
+from ..agents.registry import BUILT_IN_AGENTS, agent_names
 from ..errors import RunError, UserError, unknown_name
-from ..training.signals import Stopped
+from ..runs.fields import fields_of
+from ..runs.settings import RunSettings
+from ..runs.signals import Stopped
+from ..upstream.compile_cache import use_compile_cache
+from .flags import setting_of
 
-_COMMANDS = {
+COMMANDS = {
     "train": "train an agent, or go on with a run",
     "eval": "a run's success rate, goal occupancy, exit probability and bounds",
-    "render": "an episode in Brax's viewer, and a picture of the paths",
+    "render": "an episode in Brax's viewer, and pictures and a GIF from above",
     "compare": "train a grid of agents, environments and seeds, here or on Slurm, and report",
     "report": "tables and figures from the runs under a folder",
     "envs": "list what can be trained on",
+    "doctor": "check this machine, and estimate a command's memory and time",
 }
 
 
 def main() -> NoReturn:
-    hasten_tracing()
+    tune_process()
     sys.exit(run(sys.argv[1:]))
 
 
-def hasten_tracing() -> None:
-    """Tracing the physics makes millions of small objects, and records a whole traceback for each operation."""
+def tune_process() -> None:
+    """What a command may do to its own process, and a library may not do to its caller's."""
+    # Tracing the physics makes millions of small objects, and records a whole traceback for each operation.
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    use_compile_cache()
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -56,29 +63,43 @@ def run(arguments: Sequence[str]) -> int:
 def _dispatch(arguments: list[str]) -> int:
     if arguments[:1] in ([], ["-h"], ["--help"]):
         print("usage: jaxgcrl COMMAND [flags], as in: jaxgcrl train --agent srl --env ant_big_maze\n")
-        print(*(f"  {name:9}{summary}" for name, summary in _COMMANDS.items()), sep="\n")
+        print(*(f"  {name:9}{summary}" for name, summary in COMMANDS.items()), sep="\n")
         print("\n`jaxgcrl COMMAND --help` lists the flags. `jaxgcrl crl …` is short for `jaxgcrl train --agent crl …`.")
         return 0
     if arguments[0] == "--version":
         print("jaxgcrl-srl", importlib.metadata.version("jaxgcrl-srl"))
         return 0
     command, *rest = _with_verb(arguments)
-    if command not in _COMMANDS:
-        raise unknown_name("command", command, [*_COMMANDS, *AGENTS], "`jaxgcrl --help` lists them.")
+    if command not in COMMANDS:
+        raise unknown_name("command", command, [*COMMANDS, *agent_names()], "`jaxgcrl --help` lists them.")
     return importlib.import_module(f"{__name__}.{command}").main(rest)
 
 
 def _with_verb(arguments: list[str]) -> list[str]:
-    """JaxGCRL's own spelling names the agent as a word, before the run's flags or after them."""
+    """JaxGCRL's own spelling names the agent as a word, before the run's flags or after them. A flag's value is not one."""
+    if arguments[0] in COMMANDS:
+        return arguments
+    fields = (item for kind in (RunSettings, *BUILT_IN_AGENTS.values()) for item in fields_of(kind).items())
+    switches, agents = {name for name, field in fields if field.kind is bool}, agent_names()
     for index, word in enumerate(arguments if arguments[0].startswith("-") else arguments[:1]):
-        if word in AGENTS and arguments[index - 1 : index] not in (["--agent"], ["--exp-name"], ["--wandb-group"]):
+        before = arguments[index - 1] if index else ""
+        is_value = before.startswith("--") and "=" not in before and setting_of(before) not in switches
+        if word in agents and not is_value:
             return ["train", "--agent", word, *arguments[:index], *arguments[index + 1 :]]
-    return arguments
+    return ["train", *arguments] if arguments[0].startswith("--") else arguments
 
 
 class _WarningPrinter(logging.Handler):
+    """Prints each warning once, however many runs of a grid bring it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"warning: {record.getMessage()}", file=sys.stderr)
+        if record.getMessage() not in self._shown:
+            self._shown.add(record.getMessage())
+            print(f"warning: {record.getMessage()}", file=sys.stderr)
 
 
 def _show_warnings() -> None:

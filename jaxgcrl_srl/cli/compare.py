@@ -8,14 +8,18 @@ from pathlib import Path
 
 import jax
 
+from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..errors import UserError, require_range
-from ..jobs.job import Job
-from ..jobs.local import local_slots, run_locally
-from ..jobs.slurm import Slurm, check_slurm_is_here, run_on_slurm
 from ..reports.runs import GRID_FILE
-from ..training.run_folder import replace_file
-from .flags import parse_known
-from .grid import Grid, PlannedRun, plan
+from ..runs.fields import fields_of, typed
+from ..runs.folder import replace_file
+from ..runs.migrations import Config
+from ..runs.settings import Choice, RunSettings
+from ..sweeps.grid import Grid, PlannedRun, plan
+from ..sweeps.job import Job
+from ..sweeps.local import local_slots, run_locally, visible_gpus
+from ..sweeps.slurm import Slurm, check_slurm_is_here, run_on_slurm
+from .flags import parse_known, respelled, setting_of, unknown_flag
 from .report import show_report
 
 
@@ -40,10 +44,13 @@ def main(arguments: Sequence[str]) -> int:
     # The GPUs are for the runs. This setting is not passed on to them.
     jax.config.update("jax_platforms", "cpu")
     flags, train_flags = parse_known(Compare, arguments, "compare")
-    cluster = flags.cluster
+    cluster, given = flags.cluster, _train_settings(train_flags, flags.grid)
     if cluster.slurm:
-        train_flags = [f"--devices={cluster.devices}", *train_flags]
-    runs = plan(flags.grid, train_flags, cluster.nodes * cluster.tasks_per_node)
+        given = {"devices": cluster.devices} | given
+    if given.get("cuda", True) and (cluster.gpus if cluster.slurm else visible_gpus()):
+        # So that a job which cannot use its GPU fails, and does not crawl on the CPU.
+        given = {"platform": "gpu"} | given
+    runs = plan(flags.grid, given, cluster.nodes * cluster.tasks_per_node)
     statuses = [run.status() for run in runs]
     _show_plan(runs, statuses)
     if flags.dry_run:
@@ -60,12 +67,34 @@ def main(arguments: Sequence[str]) -> int:
     return int(bool(failed))
 
 
+def _train_settings(words: Sequence[str], grid: Grid) -> Config:
+    """The flags that are for the runs, of any of their agents."""
+    kinds = (Choice, RunSettings, *BUILT_IN_AGENTS.values(), *map(find_agent, grid.agents))
+    fields = {name: field for kind in kinds for name, field in fields_of(kind).items()}
+    settings, rest = {}, respelled(words, {name for name, field in fields.items() if field.kind is bool})
+    while rest:
+        word = rest.pop(0)
+        name = setting_of(word)
+        if not word.startswith("--") or name not in fields:
+            raise unknown_flag(word, [*fields, *fields_of(Grid)], "See `jaxgcrl compare --help`.")
+        if fields[name].kind is bool:
+            value: object = not word.startswith("--no-")
+        elif "=" in word or rest:
+            value = word.partition("=")[2] if "=" in word else rest.pop(0)
+        else:
+            raise UserError(f"{word} needs a value.")
+        settings[name] = typed(name, None if value == "None" else value, fields[name].kind)
+    return settings
+
+
 def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:
     width = max(len(run.job.name) for run in runs)
     for run, status in zip(runs, statuses, strict=True):
-        print(f"  {run.job.name:{width}}  {run.recipe.run.total_env_steps:>15,} steps  {status}")
-    steps, left = sum(run.recipe.run.total_env_steps for run in runs), len(runs) - statuses.count("finished")
-    print(f"{len(runs)} runs, {steps:,} steps in all, preset {runs[0].recipe.preset}; {left} to train.", flush=True)
+        print(f"  {run.job.name:{width}}  {run.configuration.run.total_env_steps:>15,} steps  {status}")
+    steps, left = sum(run.configuration.run.total_env_steps for run in runs), len(runs) - statuses.count("finished")
+    print(
+        f"{len(runs)} runs, {steps:,} steps in all, preset {runs[0].configuration.preset}; {left} to train.", flush=True
+    )
 
 
 def _note_plan(out: Path, runs: list[PlannedRun]) -> None:
@@ -90,9 +119,9 @@ def _train(runs: list[PlannedRun], flags: Compare) -> list[Job]:
         if not finished:
             failed.append(job)
 
-    jobs = list(by_job)
+    jobs, on_gpus = list(by_job), any(run.configuration.run.platform == "gpu" for run in runs)
     if jobs and flags.cluster.slurm:
         run_on_slurm(jobs, flags.cluster, flags.jobs, flags.grid.out, on_end)
     elif jobs:
-        run_locally(jobs, local_slots(len(jobs), flags.jobs, jobs[0].devices), on_end)
+        run_locally(jobs, local_slots(len(jobs), flags.jobs, jobs[0].devices, on_gpus), on_end)
     return failed

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..agents.presets import preset_settings
 from ..agents.srl import SRL
-from ..envs.catalogue import CATALOGUE, Sizes
+from ..envs.built_in import BUILT_IN_ENVS, Sizes
 from ..envs.registry import env_names, make_env
 from ..envs.task import Task
 from ..errors import UserError
@@ -43,13 +42,13 @@ def main(arguments: Sequence[str]) -> int:
     ]:
         print(name.ljust(width), *(f"{cell or '':>11}" for cell in cells))
     print(
-        "\nYour own: --env my_module:MyEnv, or --env ant_maze --maze-file my.txt (also simple_, humanoid_, ant_ball_)."
+        "\nYour own: --env my_file.py:MyEnv, or --env ant_maze --maze-file my.txt (also simple_, humanoid_, ant_ball_)."
     )
     return 0
 
 
 def _describe(name: str) -> dict[str, Any]:
-    entry = CATALOGUE.get(name)
+    entry = BUILT_IN_ENVS.get(name)
     if entry:
         sizes = entry.sizes
     else:
@@ -61,6 +60,6 @@ def _describe(name: str) -> dict[str, Any]:
         "action_size": sizes.action,
         "goal_size": sizes.goal,
         "radius": sizes.radius,
-        "dwell": preset_settings("paper", "srl", name).get("dwell", SRL.dwell),
+        "dwell": SRL.preset("paper", entry, sizes.action).get("dwell", SRL.dwell),
         "backend": entry.backend if entry else None,
     }

@@ -2,19 +2,23 @@
 
 import contextlib
 import dataclasses
-import decimal
+import inspect
 import io
+import itertools
 import re
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from typing import Annotated, Any, TypeVar
 
 import tyro
 
-from ..agents.presets import AGENTS
-from ..agents.recipe import Recipe
-from ..errors import UserError, flag, unknown_name
-from ..training.settings import RunSettings
+from ..agents.registry import find_agent
+from ..envs.built_in import BUILT_IN_ENVS
+from ..errors import UserError, flag
+from ..runs.configuration import agent_of
+from ..runs.fields import ALIASES, TRUTHS, Field, fields_of, unknown_setting, whole_number
+from ..runs.settings import Choice, RunSettings
 
 Settings = TypeVar("Settings")
 
@@ -34,32 +38,20 @@ def _whole_numbers(info: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructo
     )
 
 
-def whole_number(text: str) -> int:
-    """Also as 1e8 or 100_000_000."""
-    with contextlib.suppress(decimal.InvalidOperation):
-        number = decimal.Decimal(text)
-        if number.is_finite() and number.adjusted() < 18 and number == number.to_integral_value():
-            return int(number)
-    raise ValueError(f"expected a whole number, not {text!r}")
-
-
-def parse_known(
-    kind: type[Settings], arguments: Sequence[str], command: str, default: Any = tyro.MISSING_NONPROP
-) -> tuple[Settings, list[str]]:
+def parse_known(kind: type[Settings], arguments: Sequence[str], command: str) -> tuple[Settings, list[str]]:
     """The settings, and the arguments that are none of their flags."""
-    complaint = io.StringIO()
+    complaint, words = io.StringIO(), respelled(arguments, _switches_of(kind))
     try:
-        # tyro warns that two of TD3's float settings are annotated as int.
         with contextlib.redirect_stderr(complaint), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            options = (tyro.conf.OmitArgPrefixes,)
             return tyro.cli(
                 kind,
-                args=list(arguments),
+                args=words,
                 prog=f"jaxgcrl {command}",
-                default=default,
                 return_unknown_args=True,
                 registry=_registry,
-                config=(tyro.conf.OmitArgPrefixes,),
+                config=options,
             )
     except SystemExit as leaving:
         if not leaving.code:
@@ -67,29 +59,56 @@ def parse_known(
         raise UserError(f"{_in_one_line(complaint.getvalue())} See `jaxgcrl {command} --help`.") from None
 
 
-def parse(
-    kind: type[Settings], arguments: Sequence[str], command: str, default: Any = tyro.MISSING_NONPROP
-) -> Settings:
-    settings, unknown = parse_known(kind, arguments, command, default)
+def parse(kind: type[Settings], arguments: Sequence[str], command: str) -> Settings:
+    settings, unknown = parse_known(kind, arguments, command)
     if unknown:
-        raise unknown_flag(unknown[0], flags_of(kind), f"See `jaxgcrl {command} --help`.")
+        raise unknown_flag(unknown[0], _leaves_of(kind), f"See `jaxgcrl {command} --help`.")
     return settings
 
 
-def unknown_flag(word: str, known: Iterable[str], hint: str) -> UserError:
+def unknown_flag(word: str, known: Collection[str], hint: str) -> UserError:
     if word.startswith("--"):
-        return unknown_name("flag", word.partition("=")[0], known, hint)
+        return unknown_setting(setting_of(word), known, hint, as_flag=True)
     return UserError(f"unexpected argument {word!r}. {hint}")
 
 
-def flags_of(kind: Any) -> list[str]:
-    names = []
-    for field in dataclasses.fields(kind):
-        if dataclasses.is_dataclass(field.type):
-            names += flags_of(field.type)
-        else:
-            names += [flag(field.name), *([flag(f"no_{field.name}")] if field.type is bool else [])]
-    return names
+def setting_of(word: str) -> str:
+    """The name of the setting that a flag is for, in any of its spellings."""
+    name = word.partition("=")[0].removeprefix("--").replace("-", "_").removeprefix("no_")
+    return ALIASES.get(name, name)
+
+
+def respelled(arguments: Sequence[str], switches: Collection[str]) -> list[str]:
+    """As tyro takes them. A switch may come as `--flag=True` or `--flag false`, as sweeps and other tools write it."""
+    words, rest = [], list(arguments)
+    while rest:
+        word = rest.pop(0)
+        if not word.startswith("--") or word == "--":
+            words.append(word)
+            continue
+        name, (spelling, equals, value) = setting_of(word), word.partition("=")
+        negated = spelling.replace("_", "-").startswith("--no-")
+        if name not in switches:
+            words.append(word if negated else flag(name) + equals + value)
+            continue
+        if not equals and rest and rest[0].lower() in ("true", "false"):
+            value = rest.pop(0)
+        if (value or equals) and value.lower() not in TRUTHS:
+            raise UserError(f"{spelling} takes true or false, not {value!r}.")
+        words.append(flag(name if TRUTHS[value.lower() or "true"] != negated else f"no_{name}"))
+    return words
+
+
+def _leaves_of(kind: Any) -> dict[str, Any]:
+    """The type of each setting, through nested dataclasses."""
+    leaves = {}
+    for name, field in fields_of(kind).items():
+        leaves |= _leaves_of(field.kind) if dataclasses.is_dataclass(field.kind) else {name: field.kind}
+    return leaves
+
+
+def _switches_of(kind: Any) -> set[str]:
+    return {name for name, leaf in _leaves_of(kind).items() if leaf is bool}
 
 
 def _in_one_line(box: str) -> str:
@@ -100,30 +119,38 @@ def _in_one_line(box: str) -> str:
     return re.sub(r"^Error parsing [\w.]*: ", "", " ".join(body.split())).rstrip(".") + "."
 
 
-@dataclasses.dataclass(frozen=True)
-class Choice:
-    """What sets the defaults of every other flag."""
+def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
+    """The settings that the flags of `jaxgcrl train` give, and no others. Which flags there are depends on the agent."""
+    first = {name: last_value(arguments, flag(name)) for name in ("agent", "preset", "env", "config", "run_dir")}
+    agent = agent_of({name: value for name, value in first.items() if value is not None})
+    kind, defaults = find_agent(agent), {"env": None}
+    if {"-h", "--help"} & set(arguments):
+        entry = BUILT_IN_ENVS.get(first["env"] or "ant_big_maze")
+        defaults |= kind.preset(first["preset"] or Choice.preset, entry, entry.sizes.action if entry else 1)
+    parsed: Any = parse(_in_groups(kind, defaults), arguments, f"train --agent {agent}")
+    given = {setting_of(word) for word in arguments if word.startswith("--")}
+    return {name: value for group in vars(parsed).values() for name, value in vars(group).items() if name in given}
 
-    agent: str = "srl"
-    """srl; scaled_crl, the paper's baseline; or JaxGCRL's own crl, sac, td3 or ppo."""
-    preset: str = "paper"
-    """paper; cpu, sized to learn on a laptop; or smoke, a few updates. A flag beats the preset."""
 
-
-def parse_recipe(arguments: Sequence[str], action_size: int = 1) -> Recipe:
-    """The flags of `jaxgcrl train`. The agent, the preset and the environment are read first: they set the defaults."""
-    choice = Choice(last_value(arguments, "--agent") or Choice.agent, last_value(arguments, "--preset") or "paper")
-    env = last_value(arguments, "--env")
-    if env is None and not {"-h", "--help"} & set(arguments):
-        raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
-    preset = Recipe.from_preset(choice.agent, choice.preset, env or "ant_big_maze", action_size)
-    parts = {"choice": Choice, "run": RunSettings, "learner": AGENTS[choice.agent]}
-    kind = dataclasses.make_dataclass("Train", list(parts.items()))
+def _in_groups(agent: type, defaults: dict[str, Any]) -> type:
+    """Every setting of a run, with a group in the help for each class that brings some."""
+    groups: dict[type, dict[str, Field]] = defaultdict(dict)
+    for name, field in itertools.chain(*(fields_of(kind).items() for kind in (Choice, RunSettings, agent))):
+        groups[field.owner][name] = field
+    parts = []
+    for owner, fields in groups.items():
+        specifications = [
+            (name, Annotated[field.kind, tyro.conf.arg(help=field.help)], defaults.get(name, field.default))
+            for name, field in fields.items()
+        ]
+        group = dataclasses.make_dataclass(owner.__name__, specifications, frozen=True)
+        about = Annotated[group, tyro.conf.arg(help=(inspect.getdoc(owner) or "").partition("\n")[0])]
+        parts.append((re.sub(r"(?<=[a-z])(?=[A-Z])", "_", owner.__name__).lower(), about, group()))
+    kind = dataclasses.make_dataclass("Train", parts)
     kind.__doc__ = "Trains an agent. The same command again goes on where the run stopped."
-    parsed: Any = parse(kind, arguments, f"train --agent {choice.agent}", kind(choice, preset.run, preset.agent))
-    return Recipe(choice.agent, choice.preset, parsed.run, parsed.learner)
+    return kind
 
 
 def last_value(arguments: Sequence[str], name: str) -> str | None:
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
-    return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i] == name), None)
+    return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i].replace("_", "-") == name), None)

@@ -5,32 +5,34 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tyro
 
-from ..agents.forecaster import CAUTION, Forecaster
 from ..envs.mazes import Maze, maze_of
 from ..errors import UserError
-from ..reports.paths import draw_paths, is_planar
-from ..reports.time_map import draw_time_map
-from ..reports.viewer import EpisodeViewer
-from ..training.evaluation import intact
+from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories, is_planar
+from ..runs.evaluate import Player, PlaySettings
+from ..runs.forecaster import CAUTION, Forecaster
+from ..runs.viewer import EpisodeViewer
+from ..training.evaluation import by_goal, intact
 from .flags import parse
-from .playing import Player, PlayFlags
 
 
 @dataclass(frozen=True)
-class Render(PlayFlags):
-    """Writes an episode for Brax's viewer and, where goals lie in a plane, pictures of paths and times."""
+class Render(PlaySettings):
+    """Writes an episode for Brax's viewer and, where goals lie in a plane, pictures and a GIF from above."""
 
+    run: tyro.conf.Positional[Path]
+    """The run's folder."""
     episodes: int = 32
-    """Number of paths in the picture."""
+    """Number of episodes in the pictures."""
     out: Path | None = None
     """Folder for the files. By default, render/ in the run's."""
 
 
 def main(arguments: Sequence[str]) -> int:
     flags = parse(Render, arguments, "render")
-    player, out = Player(flags), flags.out or flags.run / "render"
-    viewer = EpisodeViewer(player.env, player.run.act, player.episode_length, player.action_repeat)
+    player, out = Player(flags.run, flags), flags.out or flags.run / "render"
+    viewer = EpisodeViewer(player.env, player.run.act_chunk, player.episode_length, player.simulator.action_repeat)
     if not viewer.is_possible and player.task.goal_size not in (2, 3):
         raise UserError(f"{player.env_name} has neither a physics pipeline nor goals in a plane, so nothing to draw.")
     try:
@@ -46,19 +48,20 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
-    rollouts = intact(player.play(episodes))
-    if not is_planar(player.task, rollouts):
-        print("The goals do not lie in a plane, so there is no picture of the paths.")
+    env, task, rollouts = player.env, player.task, intact(player.play(episodes, whole=True))
+    if not is_planar(task, rollouts):
+        print("The goals do not lie in a plane, so there is no picture from above.")
         return
-    title = f"{player.run.recipe.agent_name} on {player.env_name} after {player.run.step:,} steps"
-    draw_paths(out / "paths.png", player.env, player.task, rollouts, title)
-    print(out / "paths.png")
-    maze = maze_of(player.env)
-    if maze and player.run.recipe.agent_name == "srl":
-        _draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png")
+    title = f"{player.run.agent.full_title} on {Path(player.env_name).name} after {player.run.step:,} steps"
+    print(draw_trajectories(out / "paths.png", env, task, rollouts, title))
+    print(animate(out / "episodes.gif", env, task, rollouts, title))
+    if maze := maze_of(env):
+        print(draw_goals(out / "goals.png", env, maze, by_goal(task, rollouts), player.simulator.episode_steps, title))
+        if player.run.agent.forecasts:
+            print(_draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png"))
 
 
-def _draw_forecast(player: Player, maze: Maze, observation: np.ndarray, file: Path) -> None:
+def _draw_forecast(player: Player, maze: Maze, observation: np.ndarray, file: Path) -> Path:
     forecaster, (state, goal) = Forecaster(player.run), np.split(observation, [player.task.state_dim])
 
     def time_to(points: np.ndarray) -> np.ndarray:
@@ -67,5 +70,4 @@ def _draw_forecast(player: Player, maze: Maze, observation: np.ndarray, file: Pa
         return np.asarray(forecaster.median_time(state, np.concatenate([points, height], axis=-1)))
 
     start = state[list(player.task.goal_indices)]
-    draw_time_map(file, player.env, maze, start, time_to, f"Predicted time to arrive.\n{CAUTION}")
-    print(file)
+    return draw_time_map(file, player.env, maze, start, time_to, f"Predicted time to arrive.\n{CAUTION}")

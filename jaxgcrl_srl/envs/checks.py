@@ -10,6 +10,7 @@ from brax.envs import Env, State
 
 from ..errors import UserError, describe
 from ..upstream.goal_tests import corrections
+from .episode_info import with_step_count
 from .task import Task
 
 _NEEDED = ("reset", "step", "action_size", "state_dim", "goal_indices", "goal_reach_thresh")
@@ -62,7 +63,8 @@ def _behaviour_problem(env: Env) -> str | None:
         if problem := _state_problem(start, task, call):
             return problem
         call = "step"
-        after = jax.eval_shape(env.step, start, jax.ShapeDtypeStruct((task.action_size,), jnp.float32))
+        action = jax.ShapeDtypeStruct((task.action_size,), jnp.float32)
+        after = jax.eval_shape(lambda state, action: with_step_count(env, state, action, 0), start, action)
         call = "goal_reached"
         goals = jax.ShapeDtypeStruct((3, 5, task.goal_size), jnp.float32)
         if jax.eval_shape(task.reached, goals, goals).shape != (3, 5):

@@ -7,7 +7,7 @@ from jaxgcrl.envs import ant_ball_maze, ant_maze
 
 from ..upstream.robots import Cells
 
-WALL, FREE, START, GOAL, BALL = "#", ".", "R", "G", "B"
+WALL, FREE, START, GOAL, BALL, START_AND_GOAL = "#", ".", "R", "G", "B", "C"
 _JAXGCRL_NOTATION: dict[str, int | str] = {WALL: 1, FREE: 0, START: "r", GOAL: "g", BALL: "b"}
 
 Cell = tuple[int, int]
@@ -15,7 +15,10 @@ Cell = tuple[int, int]
 
 @dataclass(frozen=True)
 class Layout:
-    """Rows of `#` wall, `.` free, `R` start, `G` goal and `B` ball. Cell (i, j) lies at x = i·scale, y = j·scale."""
+    """Rows of `#` wall, `.` free, `R` start, `G` goal, `C` both, and `B` ball.
+
+    Cell (i, j) lies at x = i·scale, y = j·scale.
+    """
 
     rows: tuple[str, ...]
 
@@ -24,11 +27,26 @@ class Layout:
         symbols = {cell: symbol for symbol, cell in _JAXGCRL_NOTATION.items()}
         return cls(tuple("".join(symbols[cell] for cell in row) for row in cells))
 
-    def to_jaxgcrl(self) -> Cells:
-        return [[_JAXGCRL_NOTATION[symbol] for symbol in row] for row in self.rows]
+    def to_jaxgcrl(self, combined_as: str) -> Cells:
+        return [[_JAXGCRL_NOTATION[symbol] for symbol in row.replace(START_AND_GOAL, combined_as)] for row in self.rows]
 
     def find(self, symbol: str) -> list[Cell]:
-        return [(i, j) for i, row in enumerate(self.rows) for j, found in enumerate(row) if found == symbol]
+        wanted = symbol + START_AND_GOAL * (symbol in (START, GOAL))
+        return [(i, j) for i, row in enumerate(self.rows) for j, found in enumerate(row) if found in wanted]
+
+    def bordered(self) -> "Layout":
+        """With a ring of walls round it, if a robot could otherwise walk out."""
+        width, padded = len(self.rows[0]) + 2, [f"{FREE}{row}{FREE}" for row in self.rows]
+        outside = Layout((FREE * width, *padded, FREE * width)).walk((0, 0))
+        if not any((i + 1, j + 1) in outside for i, j in self.find(START)):
+            return self
+        return Layout((WALL * width, *(f"{WALL}{row}{WALL}" for row in self.rows), WALL * width))
+
+    def between(self, start: Cell | None, goal: Cell | None) -> "Layout":
+        """With this start, or this goal, in place of all its own."""
+        starts, goals = [start] if start else self.find(START), [goal] if goal else self.find(GOAL)
+        cleared = self.marked(self.find(START) + self.find(GOAL), FREE).marked(starts, START).marked(goals, GOAL)
+        return cleared.marked([cell for cell in starts if cell in goals], START_AND_GOAL)
 
     def marked(self, cells: list[Cell], symbol: str) -> "Layout":
         grid = [list(row) for row in self.rows]

@@ -1,31 +1,33 @@
-"""Reads a maze as people save it: drawn in an editor or a spreadsheet, or pasted as JaxGCRL's nested lists.
+"""Reads a maze as people save it: drawn in an editor or a spreadsheet, or as JaxGCRL, D4RL, Gymnasium-Robotics, OGBench
+or NumPy write one, alone or inside JSON, YAML or Markdown.
 
 The file is only ever split into symbols; nothing in it is evaluated.
 """
 
-import codecs
+import io
+import logging
 import os
 import re
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from ..errors import UserError
-from .layouts import BALL, FREE, GOAL, START, WALL, Layout
+from ..text_files import decoded
+from .layouts import BALL, FREE, GOAL, START, START_AND_GOAL, WALL, Layout
+
+log = logging.getLogger(__name__)
 
 MAX_SIDE = 100
 """The most rows or columns. JaxGCRL's largest maze has 9 by 12."""
 _MAX_BYTES = 1_000_000
 
-_SYMBOLS = {"#": WALL, "1": WALL, ".": FREE, "0": FREE, "R": START, "G": GOAL, "B": BALL}
-_WORDS = {"RESET": "R", "GOAL": "G", "BALL": "B"}
+_SPELLINGS = {WALL: "#1", FREE: ".0O", START: "RS", GOAL: "G", START_AND_GOAL: "C", BALL: "B"}
+_SYMBOLS = {letter: symbol for symbol, letters in _SPELLINGS.items() for letter in letters}
+_WORDS = {"RESET": "R", "GOAL": "G", "BALL": "B", "COMBINED": "C", "START": "R", "WALL": "#", "EMPTY": "."}
 _QUOTES = "\"'‘’“”"
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class _Row(NamedTuple):
@@ -40,19 +42,37 @@ def read_maze(path: str | os.PathLike[str]) -> Layout:
     except OSError as error:
         raise UserError(f"cannot read the maze file {path}: {error.strerror}.") from error
     try:
-        return parse_maze(_decode(content))
+        drawn = parse_maze(_decode(content))
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
+    layout = drawn.bordered()
+    if layout != drawn:
+        log.warning(f"{path} has no border, so walls are added round it. Each cell moves by one row and one column.")
+    return layout
 
 
 def parse_maze(text: str) -> Layout:
-    # NFKC undoes a word processor's ellipsis and non-breaking spaces.
-    lines = re.split(r"\r*\n|\r", re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFKC", text)))
-    rows = _without_margins(_without_title(_list_rows(lines) or _drawn_rows(lines)))
+    # NFKC undoes a word processor's ellipsis.
+    lines = unicodedata.normalize("NFKC", text).split("\n")
+    found = _string_rows(lines) or _list_rows(lines) or _yaml_rows(lines) or _drawn_rows(lines)
+    rows = _without_margins(_without_title(found), found)
     _check_grid(rows)
     layout = Layout(tuple("".join(_SYMBOLS[cell.upper() or FREE] for cell in row.cells) for row in rows))
+    if not layout.find(START):
+        layout = _with_implied_places(layout, text, is_d4rl=any("O" in row.cells for row in rows))
     _check_places(layout)
     return layout
+
+
+def _with_implied_places(layout: Layout, text: str, is_d4rl: bool) -> Layout:
+    """With no marks, every free cell is a start and a goal. In D4RL's letters, every open cell is a start."""
+    if layout.find(GOAL):
+        return layout.marked(layout.find(FREE), START) if is_d4rl else layout
+    if re.search(rf"(?i)\b(start|goal|reset)\w*[{_QUOTES}]?\s*[:=]\s*[\[(]\s*\d", text):
+        raise UserError("the grid has no marks, and starts or goals are listed beside it. Mark them in it, as R and G.")
+    if WALL not in layout.rows[0] + layout.rows[-1] + "".join(row[0] + row[-1] for row in layout.rows):
+        raise UserError("the grid has no marks and no wall on its edge, so 1 could mean wall or free. Mark R and G.")
+    return layout.marked(layout.find(FREE), START_AND_GOAL)
 
 
 def _decode(content: bytes) -> str:
@@ -60,15 +80,46 @@ def _decode(content: bytes) -> str:
         raise UserError(f"the file is over {_MAX_BYTES:,} bytes; the limit for a maze is {MAX_SIDE} by {MAX_SIDE}.")
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"{\\rtf")):
         raise UserError("this is a workbook or a formatted document. Save it as CSV or plain text.")
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content:
-        width = "32" if b"\0\0\0" in content else "16"
-        encoding = f"utf-{width}-be" if content[::2].count(0) > content[1::2].count(0) else f"utf-{width}-le"
+    if content.startswith(b"\x93NUMPY"):
+        return _npy_as_text(content)
+    return decoded(content)
+
+
+def _npy_as_text(content: bytes) -> str:
     try:
-        return content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Every cell is ASCII in any legacy code page, so a wrong guess can spoil only a title.
-        return content.decode("cp1252", errors="replace").replace("…", "...")
+        grid = np.load(io.BytesIO(content), allow_pickle=False)
+        return "\n".join(",".join(row) for row in (grid * 1 if grid.dtype == bool else grid).astype(str))
+    except (ValueError, TypeError, MemoryError) as error:
+        raise UserError(f"this NumPy file does not hold a grid of numbers or letters: {error}.") from error
+
+
+def _string_rows(lines: list[str]) -> list[_Row]:
+    """Rows as quoted strings, or D4RL's one string with a backslash between rows; none if the text has neither."""
+    cells = "".join(_SYMBOLS) + "".join(_SYMBOLS).lower()
+    body, strings = rf"(?:[{cells} /]|\\n?)", []
+    for number, line in enumerate(lines, 1):
+        bare = re.fullmatch(rf"\s*({body}+[\\/]{body}*)", line)
+        quoted = re.findall(rf"[{_QUOTES}]({body}{{3,}})[{_QUOTES}](?!\s*:)", line)
+        strings += [
+            (number, text) for text in ([bare[1]] if bare else quoted) if re.search(r"#|^[01RSGC]+(\\|/|$)", text)
+        ]
+    if any(re.search(r"[\\/]", text) for _, text in strings):
+        whole = "".join(text for _, text in strings)
+        strings = [(strings[0][0], row) for row in re.split(r"(?:\\n?|/)+", whole) if row]
+    top = strings[0][1] if strings else ""
+    return [_Row(number, _by_column(text, top) or _split(text)) for number, text in strings] if len(strings) > 1 else []
+
+
+def _yaml_rows(lines: list[str]) -> list[_Row]:
+    """A list of lists as YAML writes it, with a line for each cell."""
+    rows: list[_Row] = []
+    for number, line in enumerate(lines, 1):
+        item = re.fullmatch(r"\s*(- +)?- +(\S+)\s*", line)
+        if item and item[1]:
+            rows.append(_Row(number, []))
+        if item and rows:
+            rows[-1].cells.append(_cell(item[2]))
+    return rows
 
 
 def _list_rows(lines: list[str]) -> list[_Row]:
@@ -77,22 +128,51 @@ def _list_rows(lines: list[str]) -> list[_Row]:
     if "[" not in code:
         code = code.translate(str.maketrans("()", "[]"))
     # Two brackets, or a line that starts with a row of its own: people paste the rows alone too.
-    opening = re.search(r"\[\s*\[|^\s*\[\s*1\s*,", code, re.MULTILINE)
+    opening = re.search(r"\[\s*\[|^\s*(- +)?\[\s*[^\s\[\],]{1,3}\s*,", code, re.MULTILINE)
     if opening is None:
         return []
     rows: list[_Row] = []
     for match in re.compile(r"\[([^\[\]]*)\]").finditer(code, opening.start()):
         cells = [_cell(word) for word in re.split(r"[,\s]+", match[1]) if word]
         line = code.count("\n", 0, match.start()) + 1
-        if rows and "[" in code[: match.start()].rpartition("]")[2]:
+        between = code[: match.start()].rpartition("]")[2]
+        if rows and "[" in between:
             raise UserError(f"a second maze starts at line {line}. Keep one in the file.")
+        if rows and re.search("[:=]", between):
+            break
         rows.append(_Row(line, cells))
     return rows
 
 
 def _drawn_rows(lines: list[str]) -> list[_Row]:
-    rows = [_Row(number, _split(line)) for number, line in enumerate(lines, 1)]
-    return [row for row in rows if any(row.cells)]
+    """A spreadsheet's blank row stays, since its cells may be free ones."""
+    lines = [_without_markup(line) for line in lines]
+    filled = [line.strip() for line in lines if line.strip()]
+    if len(filled) == 1 and re.fullmatch(r"\S{3,}( +\S{3,}){2,}", filled[0]):
+        return [_Row(1, list(row)) for row in filled[0].split()]
+    top = next((line for line in filled if re.fullmatch(r"#{3,}|#( #){2,}", line)), "")
+    rows = [_Row(number, _by_column(line.strip(), top) or _split(line)) for number, line in enumerate(lines, 1)]
+    return [row for row in rows if any(row.cells) or len(row.cells) > 1]
+
+
+def _without_markup(line: str) -> str:
+    """Markdown's rule under a table's header, its outer bars, and the dash of a list item."""
+    if re.fullmatch(r"[\s|:-]*--[\s|:-]*", line):
+        return ""
+    row = re.fullmatch(r"\s*\|(.*)\|\s*", line)
+    if row:
+        return row[1].replace("|", ",") if row[1].strip("| ") else ""
+    return re.sub(r"^\s*(- +|> )", "", line)
+
+
+def _by_column(line: str, top: str) -> list[str]:
+    """A row as wide as the wall on top, in which a space is a free cell; none if the line is not one."""
+    if len(line) != len(top) or not re.fullmatch(r"#[^,;\t]*#", line):
+        return []
+    is_spaced = " " in top
+    if is_spaced and line[1::2].strip():
+        return []
+    return list((line[::2] if is_spaced else line).replace(" ", FREE))
 
 
 def _split(line: str) -> list[str]:
@@ -104,9 +184,9 @@ def _split(line: str) -> list[str]:
 
 
 def _cell(field: str) -> str:
-    word = field.strip().strip(_QUOTES).strip()
+    word = field.strip().strip(_QUOTES + "`*").strip().removeprefix("\\")
     # A spreadsheet's number format can turn 1 into 1.00 or 1E+00.
-    number = re.fullmatch(r"([01])([.,]0+)?(E\+0+)?", word.upper())
+    number = re.fullmatch(r"([01])([.,]0*)?(E\+0+)?", word.upper())
     return number[1] if number else _WORDS.get(word.upper(), word)
 
 
@@ -128,7 +208,7 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     def is_maze(row: _Row) -> bool:
         filled = [cell for cell in row.cells if cell]
         symbols = sum(map(_is_symbol, filled))
-        marks = sum(character in "#.01" for character in "".join(filled))
+        marks = sum(character in "#.01O" for character in "".join(filled))
         mostly_maze = symbols > len(filled) / 2 and marks > 0 and abs(len(row.cells) - width) <= 2
         is_heading = len(row.cells) < width and re.fullmatch(r"#\d+|[A-Za-z]+", "".join(filled))
         return not is_heading and (is_clean(row) or mostly_maze or marks > 0.7 * len("".join(filled)) > 2)
@@ -139,10 +219,20 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     return rows[found[0] : found[-1] + 1]
 
 
-def _without_margins(rows: list[_Row]) -> list[_Row]:
-    """Drops the empty columns that a spreadsheet saves to the left and right of the maze."""
+def _without_margins(rows: list[_Row], sheet: list[_Row]) -> list[_Row]:
+    """Drops the blank cells that a spreadsheet saves round a maze with a border. Round an open one they are free."""
     filled = [column for row in rows for column, cell in enumerate(row.cells) if cell]
-    return [_Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows]
+    inner = [_Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows]
+    edge = [*inner[0].cells, *inner[-1].cells, *(cell for row in inner for cell in row.cells[:1] + row.cells[-1:])]
+    has_blanks = any("" in row.cells for row in inner)
+    if not has_blanks or all(_SYMBOLS.get(cell) == WALL for cell in edge):
+        return inner
+    first, last = sheet.index(rows[0]), sheet.index(rows[-1])
+    while first > 0 and not any(sheet[first - 1].cells):
+        first -= 1
+    while last + 1 < len(sheet) and not any(sheet[last + 1].cells):
+        last += 1
+    return sheet[first : last + 1]
 
 
 def _check_grid(rows: list[_Row]) -> None:
@@ -156,7 +246,7 @@ def _check_grid(rows: list[_Row]) -> None:
             if cell and not _is_symbol(cell):
                 raise UserError(
                     f"{place}, column {column} holds {cell[:20]!r}. "
-                    "A cell is # or 1 (wall), . or 0 (free), R (start), G (goal) or B (ball); a space is not one."
+                    "A cell is # or 1 (wall); ., 0 or O (free); R or S (start); G (goal); C (both); or B (ball)."
                 )
         if len(row.cells) != width:
             raise UserError(f"{place} has {len(row.cells)} cells, but the other rows have {width}.")

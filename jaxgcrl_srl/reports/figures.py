@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
-from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Run, Study, bunch
+from .published import counterpart
+from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Run, Study, bunch, limits_of
 from .statistics import interquartile_mean
 from .style import PALETTE
 
@@ -20,6 +21,7 @@ _WALLTIME, _EXIT = "training/walltime", "eval/exit_probability"
 _BOUND, _TIGHT_BOUND = "eval/occupancy_bound", "eval/tight_occupancy_bound"
 _SCORES = {SUCCESS_RATE: "success rate", GOAL_OCCUPANCY: "goal occupancy (steps)"}
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
+_PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
 _COLUMNS, _DASHES = 4, ("-", "--", "-.")
 
 
@@ -95,6 +97,10 @@ def _curves(study: Study, clock: str) -> Figure:
         for metric, axes in panel.items():
             for group in groups:
                 _draw_curve(axes, group, lambda run: run.series(clock) / unit, metric, key.look(study.label(group)))
+                if (clock, metric) == ("step", GOAL_OCCUPANCY) and _draw_published(
+                    axes, group, key.look(study.label(group))
+                ):
+                    key.extras["published by the authors, with their range"] = _PUBLISHED | {"color": "grey"}
             axes.set_xlim(left=0)
             axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             if clock == "step":
@@ -120,10 +126,22 @@ def _draw_curve(axes: Axes, group: Group, x_of: Callable[[Run], np.ndarray], met
         return np.interp(steps, run.series("step")[known], values[known]) if known.any() else np.nan * steps
 
     x = np.mean([at_steps(run, x_of(run)) for run in group.finished], axis=0)
-    middle = interquartile_mean(np.stack([at_steps(run, run.series(metric)) for run in group.finished], axis=-1))
+    middle = interquartile_mean(
+        np.stack([at_steps(run, run.series(metric)) for run in group.finished], axis=-1), limits_of(metric)
+    )
     axes.plot(x, middle.value, marker="o" if len(x) < 3 else None, markersize=3, **look)
     if middle.low is not None:
         axes.fill_between(x, middle.low, middle.high, color=look["color"], alpha=0.18, linewidth=0)
+
+
+def _draw_published(axes: Axes, group: Group, look: dict[str, Any]) -> bool:
+    """The points up to the run's planned end, or else the first."""
+    points = counterpart(group)
+    for point in [point for point in points if point.step <= group.settings["total_env_steps"]] or points[:1]:
+        axes.plot(point.step, point.mean, **look | _PUBLISHED)
+        if point.lowest is not None:
+            axes.plot([point.step] * 2, [point.lowest, point.highest], "_-", color=look["color"], linewidth=1)
+    return bool(points)
 
 
 def _panels_along(study: Study, axis: str) -> list[list[list[Group]]]:
@@ -170,7 +188,7 @@ def _exits(study: Study, tasks: list[list[list[Group]]]) -> Figure:
 
 def _draw_series(axes: Axes, series: list[Group], axis: str, metric: str, look: dict[str, Any]) -> None:
     """An agent that lacks the setting is a level line."""
-    estimates = [interquartile_mean(group.finals(metric)) for group in series]
+    estimates = [interquartile_mean(group.finals(metric), limits_of(metric)) for group in series]
     if series[0].settings.get(axis) is None:
         axes.axhline(estimates[0].value, **look)
         return

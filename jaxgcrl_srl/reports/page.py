@@ -23,9 +23,10 @@ def write_report(folder: Path, study: Study, summary: tables.Summary) -> Path:
             study=study,
             tables={
                 "Final results": tables.results_table(summary),
-                "SRL against its baselines": tables.comparisons_table(summary),
+                "Against the baselines": tables.comparisons_table(summary),
             },
             method=tables.METHOD,
+            notes=summary.notes,
             figures=_write_figures(folder / "figures", study),
         )
         files = {

@@ -10,18 +10,30 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..agents.recipe import default_name
 from ..errors import UserError
+from ..runs.configuration import default_name
+from ..runs.folder import RECORDS, RunFolder
+from ..runs.migrations import Config
+from ..runs.settings import BOOKKEEPING
 from ..training.algorithm import Metrics
-from ..training.run_folder import RECORDS, Config, RunFolder
-from ..training.settings import BOOKKEEPING
+from ..user_code import short_name
 
 GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
-_TASK_SETTINGS = ("env", "eval_env", "maze_size_scaling", "maze", "episode_length", "action_repeat", "backend", "task")
-_AGENT_NAMES = {"srl": "SRL", "scaled_crl": "scaled CRL", "crl": "CRL", "sac": "SAC", "td3": "TD3", "ppo": "PPO"}
+_TASK_SETTINGS = [
+    "env",
+    "eval_env",
+    "env_args",
+    "maze_size_scaling",
+    "maze",
+    "eval_maze",
+    "episode_length",
+    "action_repeat",
+    "backend",
+    "task",
+]
 _SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k"}
 
 Item = TypeVar("Item")
@@ -53,7 +65,7 @@ class Group:
 
     @property
     def finished(self) -> list[Run]:
-        """With a final score: an evaluation in which every episode blew up has none."""
+        """With a final score: an evaluation in which every episode became non-finite has none."""
         return [run for run in self.runs if run.is_finished and np.isfinite(run.series(GOAL_OCCUPANCY)[-1])]
 
     @property
@@ -66,6 +78,15 @@ class Group:
         names = {run.config.get("exp_name") for run in self.runs}
         usual = default_name(str(self.settings["agent"]), self.settings["env"])
         return str(*names) if len(names) == 1 and not names & {usual, None} else ""
+
+    @property
+    def agent(self) -> str:
+        """Its title, with a + if any extension is on."""
+        return str(self.runs[0].config.get("title", self.settings["agent"]))
+
+    @property
+    def is_baseline(self) -> bool:
+        return bool(self.runs[0].config.get("is_baseline"))
 
     def finals(self, metric: str) -> np.ndarray:
         return np.array([run.series(metric)[-1] for run in self.finished])
@@ -81,7 +102,7 @@ class Study:
         self.groups, self.notes = sorted(groups, key=_order), notes
         # A setting is named only if it varies among groups that would otherwise be confused.
         self._in_titles = _varying(bunch(groups, lambda group: group.settings["env"]), _TASK_SETTINGS)
-        rivals = bunch(groups, lambda group: (group.task_key(), group.settings["agent"]))
+        rivals = bunch(groups, lambda group: (group.task_key(), group.agent))
         # An --exp-name stands for all the settings in which its runs differ from those of other names.
         self._shows_names = any(len({group.name for group in alike}) > 1 for alike in rivals)
         namesakes = [same for alike in rivals for same in bunch(alike, lambda group: group.name)]
@@ -90,14 +111,17 @@ class Study:
     def title(self, group: Group, without: str = "") -> str:
         settings = group.settings
         shown = [name for name in self._in_titles if name not in (without, "eval_env") and settings.get(name)]
-        place = settings["env"] + (f" → {settings['eval_env']}" if settings.get("eval_env") else "")
+        place = " → ".join(short_name(settings[name]) for name in ("env", "eval_env") if settings.get(name))
         return ", ".join([place, *(_describe(name, settings[name]) for name in shown)])
 
     def label(self, group: Group, without: str = "") -> str:
         settings = group.settings
         shown = [_describe(name, settings[name]) for name in self._in_labels if name in settings and name != without]
-        agent = _AGENT_NAMES.get(settings["agent"]) or str(settings["agent"])
-        return ", ".join(filter(None, [agent, group.name if self._shows_names else "", *shown]))
+        return ", ".join(filter(None, [group.agent, group.name if self._shows_names else "", *shown]))
+
+
+def limits_of(metric: str) -> tuple[float, float]:
+    return 0.0, 1.0 if metric in (SUCCESS_RATE, "eval/exit_probability") else np.inf
 
 
 def read_study(folder: Path) -> Study:
@@ -144,9 +168,9 @@ def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
             if not run.is_finished:
                 notes.append(f"Unfinished: {run.name}, at step {run.step:,} of {run.config['planned_steps']:,}.")
             elif run not in group.finished:
-                notes.append(f"Left out: every episode of the last evaluation of {run.name} blew up.")
+                notes.append(f"Left out: every episode of the last evaluation of {run.name} became non-finite.")
             if run.rows and (lost := run.rows[-1].get("training/blowups")):
-                notes.append(f"{lost:,} training episodes of {run.name} blew up and were dropped.")
+                notes.append(f"{lost:,} training episodes of {run.name} became non-finite and were dropped.")
     try:
         planned = json.loads((folder / GRID_FILE).read_bytes())
     except (OSError, ValueError):
@@ -164,9 +188,8 @@ def _key(value: Any) -> str:
 
 def _order(group: Group) -> tuple[Any, ...]:
     settings = group.settings
-    agent = [*_AGENT_NAMES, settings["agent"]].index(settings["agent"])
     scale, depth, dwell = (settings.get(name) or 0 for name in ("maze_size_scaling", "depth", "dwell"))
-    return settings["env"], scale, group.task_key(), agent, group.name, depth, dwell
+    return settings["env"], scale, group.task_key(), group.is_baseline, group.agent, group.name, depth, dwell
 
 
 def _varying(bunches: list[list[Group]], names: Iterable[str]) -> list[str]:

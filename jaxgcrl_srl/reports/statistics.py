@@ -1,46 +1,48 @@
-"""Statistics over seeds, as Agarwal et al. recommend (arXiv 2108.13264), computed by SciPy."""
+"""Statistics over seeds, computed by SciPy.
 
-import warnings
-from collections.abc import Callable
+The measures are those that Agarwal et al. recommend (arXiv 2108.13264). Their bootstrap intervals are not used: with
+the three to five seeds of one task, a "95%" bootstrap interval holds the truth only 75 to 90% of the time.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 SEEDS_FOR_AN_INTERVAL = 3
-_RESAMPLES = 2000
 
 
 class Estimate(NamedTuple):
     value: Any
     low: Any = None
-    """With `high`, the 95% percentile bootstrap interval; None with too few seeds."""
+    """With `high`, the 95% interval; None where none is claimed."""
     high: Any = None
 
 
-def interquartile_mean(scores: np.ndarray) -> Estimate:
-    """Over the last axis, which has one score for each seed. Below four seeds nothing is trimmed: it is the mean."""
-    return _estimate(lambda sample, axis: stats.trim_mean(sample, 0.25, axis=axis), scores)
+def interquartile_mean(scores: np.ndarray, limits: tuple[float, float] = (0, np.inf)) -> Estimate:
+    """Over the last axis, which has one score for each seed. Below four seeds nothing is trimmed: it is the mean.
+
+    The interval is Yuen's t interval for a trimmed mean (Biometrika, 1974), which with nothing trimmed is Student's. It
+    is never narrower than Student's about the same centre, since with few seeds those in the middle can agree by luck.
+    """
+    count, value = scores.shape[-1], stats.trim_mean(scores, 0.25, axis=-1)
+    if count < SEEDS_FOR_AN_INTERVAL:
+        return Estimate(value)
+    ordered, cut = np.sort(scores, axis=-1), count // 4
+
+    def half_width(sample: np.ndarray, kept: int) -> np.ndarray:
+        return stats.t.ppf(0.975, kept - 1) * np.sqrt(count * sample.var(axis=-1) / (kept * (kept - 1)))
+
+    winsorised = np.clip(ordered, ordered[..., [cut]], ordered[..., [count - 1 - cut]])
+    width = np.maximum(half_width(winsorised, count - 2 * cut), half_width(scores, count))
+    return Estimate(value, np.clip(value - width, *limits), np.clip(value + width, *limits))
 
 
-def probability_of_improvement(ours: np.ndarray, theirs: np.ndarray) -> Estimate:
-    """The chance that a seed of ours beats a seed of theirs, with ties as a half: Mann and Whitney's U, scaled."""
+def probability_of_improvement(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
+    """(the probability that a seed of ours beats a seed of theirs, with ties as a half; its two-sided p-value).
 
-    def share_of_pairs(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
-        return stats.mannwhitneyu(x, y, axis=axis, method="asymptotic").statistic / (len(ours) * len(theirs))
-
-    return _estimate(share_of_pairs, ours, theirs)
-
-
-def _estimate(statistic: Callable[..., Any], *samples: np.ndarray) -> Estimate:
-    with warnings.catch_warnings():
-        # SciPy warns when every seed has the same score, which is common at 0 and at 1.
-        warnings.simplefilter("ignore")
-        value = statistic(*samples, axis=-1)
-        if min(sample.shape[-1] for sample in samples) < SEEDS_FOR_AN_INTERVAL:
-            return Estimate(value)
-        seeded = np.random.default_rng(0)
-        result = stats.bootstrap(
-            samples, statistic, n_resamples=_RESAMPLES, axis=-1, method="percentile", random_state=seeded
-        )
-    return Estimate(value, *result.confidence_interval)
+    This is Mann and Whitney's U, scaled, and their exact test, which ties make cautious. No interval holds its level
+    with few seeds, so none is given.
+    """
+    test = stats.mannwhitneyu(ours, theirs, method="exact")
+    return float(test.statistic) / (len(ours) * len(theirs)), float(test.pvalue)

@@ -6,13 +6,14 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Study
+from .published import published, verdicts
+from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Study, limits_of
 from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
 
 _METRICS = {"success_rate": SUCCESS_RATE, "goal_occupancy": GOAL_OCCUPANCY}
 METHOD = (
-    "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% bootstrap "
-    f"interval. An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and is too narrow with fewer than about 10."
+    "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% t interval. "
+    f"An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and assumes scores that are roughly bell-shaped."
 )
 
 Record = dict[str, Any]
@@ -24,7 +25,7 @@ class Summary:
     results: list[Record]
     """One for each group."""
     comparisons: list[Record]
-    """One for each SRL group and each baseline that had the same task, steps and depth."""
+    """One for each group and each baseline that had the same task, steps and depth."""
     notes: list[str]
 
 
@@ -32,11 +33,13 @@ def summarise(study: Study) -> Summary:
     scored = [group for group in study.groups if group.finished]
     pairs = [(ours, theirs) for ours in scored for theirs in scored if _are_rivals(ours, theirs)]
     results = [_result(study, group) for group in study.groups]
-    return Summary(results, [_comparison(study, *pair) for pair in pairs], study.notes)
+    checks = [line for group in study.groups for line in verdicts(group)]
+    credit = [f"The published figures are their authors', from GPUs: {published()['source']}."] if checks else []
+    return Summary(results, [_comparison(study, *pair) for pair in pairs], [*checks, *credit, *study.notes])
 
 
 def _are_rivals(ours: Group, theirs: Group) -> bool:
-    if ours.settings["agent"] != "srl" or theirs.settings["agent"] == "srl" or ours.task_key() != theirs.task_key():
+    if ours.is_baseline or not theirs.is_baseline or ours.task_key() != theirs.task_key():
         return False
     return all(theirs.settings.get(name) in (None, ours.settings.get(name)) for name in ("total_env_steps", "depth"))
 
@@ -48,7 +51,7 @@ def _result(study: Study, group: Group) -> Record:
     record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
     for name, metric in _METRICS.items():
         scores = group.finals(metric)
-        record |= _fields(name, interquartile_mean(scores) if len(scores) else Estimate(None))
+        record |= _fields(name, interquartile_mean(scores, limits_of(metric)) if len(scores) else Estimate(None))
         record[f"{name}_by_seed"] = scores.tolist()
     return record
 
@@ -56,7 +59,8 @@ def _result(study: Study, group: Group) -> Record:
 def _comparison(study: Study, ours: Group, theirs: Group) -> Record:
     record: Record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
     for name, metric in _METRICS.items():
-        record |= _fields(name, probability_of_improvement(ours.finals(metric), theirs.finals(metric)))
+        probability, p_value = probability_of_improvement(ours.finals(metric), theirs.finals(metric))
+        record |= _fields(name, Estimate(probability)) | {f"{name}_p_value": p_value}
     return record
 
 
@@ -77,10 +81,14 @@ def results_table(summary: Summary) -> Table:
 def comparisons_table(summary: Summary) -> Table:
     """Empty if there is nothing to compare."""
     rows = [
-        [record["task"], record["label"], record["baseline"], *(_cell(record, name, 2) for name in _METRICS)]
+        [record["task"], record["label"], record["baseline"], *(_probability(record, name) for name in _METRICS)]
         for record in summary.comparisons
     ]
     return [["task", "agent", "baseline", "P(higher success rate)", "P(higher goal occupancy)"], *rows] if rows else []
+
+
+def _probability(record: Record, name: str) -> str:
+    return f"{record[name]:.2f} (p = {record[f'{name}_p_value']:.2g})"
 
 
 def _cell(record: Record, name: str, digits: int) -> str:

@@ -1,4 +1,7 @@
-"""The hitting time T: one definition for training, evaluation and the bounds."""
+"""The hitting time T. Training, evaluation and the bounds all use `first_match`, with the environment's own goal test.
+
+That test is a distance strictly below ε in JaxGCRL. The public `first_hit` includes ε itself, as the paper writes it.
+"""
 
 import functools
 import operator

@@ -1,1 +1,1 @@
-"""Rollouts, replay, the loop, evaluation and the run folder. Nothing here knows an algorithm."""
+"""Rollouts, the training loop and the devices. It knows no algorithm and no file."""

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import jax
 from flax import struct
 
+from ..data.replay import ReplayBuffer
 from ..envs.task import Task
-from .replay import Replay
 
 Params = dict[str, Any]
 Metrics = dict[str, Any]
@@ -19,7 +19,7 @@ class Learner:
 
 
 class Algorithm(Protocol):
-    """Settings, and pure functions for the loop to compile."""
+    """Settings, and pure functions for the loop to compile. `ActorCritic` documents them."""
 
     @property
     def batch_size(self) -> int: ...
@@ -31,24 +31,29 @@ class Algorithm(Protocol):
     def max_replay_size(self) -> int: ...
     @property
     def steps_per_update(self) -> float: ...
-
     @property
-    def next_goal_rate(self) -> float:
-        """While collecting, the chance that one step in the goal brings a new goal."""
-
+    def chunk(self) -> int: ...
     @property
-    def lookahead(self) -> int:
-        """The longest stretch of path that `sample` reads at once."""
+    def fixed_starts(self) -> bool: ...
+    @property
+    def lookahead(self) -> int: ...
+    @property
+    def review_interval(self) -> int: ...
 
-    def check(self, episode_steps: int) -> None:
-        """Raises UserError if the settings cannot work with this many actions in an episode."""
+    def check(self, episode_steps: int) -> None: ...
 
     def init(self, task: Task, key: jax.Array) -> Learner: ...
 
-    def act(self, task: Task, params: Params, observation: jax.Array, noise: jax.Array | float = 0.0) -> jax.Array:
-        """Standard normal noise, shaped like the action, gives a sampled action; zero gives the deterministic one."""
+    def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array: ...
 
-    def sample(self, task: Task, replay: Replay, key: jax.Array, size: int, updates: jax.Array) -> Any:
-        """A batch: any pytree of arrays with `size` rows. `updates` counts those of earlier iterations."""
+    def next_goal(
+        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
+    ) -> jax.Array | None: ...
+
+    def sample(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: jax.Array) -> Any: ...
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]: ...
+
+    def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any: ...
+
+    def review(self, task: Task, params: Params, survey: Any) -> Params: ...

@@ -1,8 +1,13 @@
-"""The devices that a run spans: environments, replay and batch are split among them, and the networks repeated."""
+"""The devices that a run spans: environments, replay buffer and batch are split among them, and the networks repeated."""
 
+import contextlib
 import functools
+import logging
 import os
+import shutil
+import subprocess
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,13 +18,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import UserError
 
+log = logging.getLogger(__name__)
+
 _AXIS = "devices"
 SPLIT, REPEATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
 class Devices:
-    def __init__(self, count: int) -> None:
-        hosts = jax.process_count()
+    def __init__(self, count: int, local: bool = False) -> None:
+        """`local` takes them from this process alone."""
+        hosts = 1 if local else jax.process_count()
         if count % hosts:
             raise UserError(
                 f"--devices {count} counts the devices of all {hosts} processes, so {hosts} must divide it."
@@ -27,6 +35,7 @@ class Devices:
         if count > jax.device_count():
             raise UserError(f"--devices {count} is more than the {jax.device_count()} that JAX sees.")
         by_host = [[device for device in jax.devices() if device.process_index == host] for host in range(hosts)]
+        by_host = [jax.local_devices()] if local else by_host
         self.count = count
         self.mesh = Mesh(np.array([device for own in by_host for device in own[: count // hosts]]), (_AXIS,))
         self.split, self.repeated = NamedSharding(self.mesh, SPLIT), NamedSharding(self.mesh, REPEATED)
@@ -54,7 +63,7 @@ class Devices:
     def memory(self) -> int:
         """The bytes that one device can hold."""
         local = self.mesh.local_devices
-        return (local[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total // len(local)
+        return (local[0].memory_stats() or {}).get("bytes_limit") or host_memory() // len(local)
 
 
 def _shard_map() -> Callable[..., Any]:
@@ -101,9 +110,61 @@ def join_processes(coordinator: str, processes: int, process_id: int, devices: i
     if "jax_cpu_collectives_implementation" not in jax.config.values:
         jax.config.update(old_flag, True)
     # Under Slurm, JAX would otherwise give each process one GPU.
-    each = devices // processes
-    first = int(os.environ.get("SLURM_LOCALID", 0)) * each
-    jax.distributed.initialize(coordinator, processes, process_id, local_device_ids=list(range(first, first + each)))
+    own = own_gpus(process_id, devices // processes, len(gpu_names()))
+    jax.distributed.initialize(coordinator, processes, process_id, local_device_ids=own)
+
+
+def own_gpus(process_id: int, each: int, visible: int) -> list[int]:
+    """Which of the visible GPUs a process takes. Without a launcher's word, a host's processes have adjacent numbers."""
+    ranks = (os.environ.get(name) for name in ("SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK", "LOCAL_RANK"))
+    first = int(next(filter(None, ranks), process_id)) % max(visible // each, 1) * each
+    return list(range(first, first + each))
+
+
+def gpu_names() -> list[str]:
+    """This host's visible GPUs, found without starting JAX on them, which would take their memory."""
+    if "CUDA_VISIBLE_DEVICES" in os.environ:
+        return [name for name in os.environ["CUDA_VISIBLE_DEVICES"].split(",") if name not in ("", "-1")]
+    if not shutil.which("nvidia-smi"):
+        return []
+    command = ["nvidia-smi", "--query-gpu=index", "--format=csv,noheader"]
+    listed = subprocess.run(command, capture_output=True, text=True)
+    return listed.stdout.split() if listed.returncode == 0 else []
+
+
+def start_platform(wanted: str | None) -> str:
+    """Starts JAX, and returns cpu, gpu or tpu. With a CUDA build of JAX and no GPU, that is the CPU."""
+    failure = ""
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError) as error:
+        failure = str(error).partition("\n")[0] or "JAX found no such device"
+        if wanted in (None, "cpu"):
+            log.warning(f"JAX could not start an accelerator, so this runs on the CPU. {failure}")
+            jax.config.update("jax_platforms", "cpu")
+    found = "none" if failure and wanted not in (None, "cpu") else jax.default_backend()
+    if wanted in (None, found):
+        return found
+    settings = [
+        f"{name}={os.environ[name]}" for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ
+    ]
+    hint = f"The environment has {' and '.join(settings)}." if settings else "See docs/install.md."
+    raise UserError(f"--platform {wanted} was asked for, but JAX has {failure or f'the {found}'}. {hint}")
+
+
+def host_memory(root: Path = Path("/")) -> int:
+    """The machine's, or less if a container or a scheduler limits this process's control group or one above it."""
+    limits = [psutil.virtual_memory().total]
+    listing = root / "proc/self/cgroup"
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int((root / "sys/fs/cgroup" / top / folder / name).read_text()))
+    return min(limits)
 
 
 def offer_cpu_devices(count: int) -> None:

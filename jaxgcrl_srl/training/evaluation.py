@@ -1,20 +1,38 @@
 """Whole episodes and their summary, under JaxGCRL's metric names. This part runs on the host."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..data.replay import Transitions
+from ..envs.task import Task
 from ..survival.bounds import occupancy_bounds
-from .rollout import Unroll
+
+GOAL_TESTS_DISAGREE = (
+    "the environment's `success` disagrees with its goal_indices and goal_reach_thresh, so the agent trains for "
+    "another goal than it is scored on. See docs/own-environments.md."
+)
+
+
+class Unroll(NamedTuple):
+    """[envs, steps, ...]."""
+
+    transitions: Transitions
+    metrics: dict[str, jax.Array]
+    """The environment's own, and its reward."""
+    reached: jax.Array
+    """Whether the step ended in the environment's goal, by the relabeler's test."""
 
 
 class Rollouts(NamedTuple):
     """Whole episodes: [episodes, ...]."""
 
-    first_observation: np.ndarray
+    observations: np.ndarray
+    """[episodes, steps, observation]: before each step. Unless the episodes were kept whole, only the first is real."""
+    actions: np.ndarray
     achieved: np.ndarray
     """[episodes, steps, G]: φ(s₁), φ(s₂), …; only the first `length` are real."""
     inside: np.ndarray
@@ -24,7 +42,12 @@ class Rollouts(NamedTuple):
     totals: dict[str, np.ndarray]
     """Each of the environment's metrics, summed over the episode."""
     length: np.ndarray
-    blew_up: np.ndarray
+    terminated: np.ndarray
+    non_finite: np.ndarray
+
+    @property
+    def first_observation(self) -> np.ndarray:
+        return self.observations[:, 0]
 
 
 def first_episodes(unrolls: Iterable[Unroll], episode_steps: int) -> Rollouts:
@@ -42,19 +65,20 @@ def first_episodes(unrolls: Iterable[Unroll], episode_steps: int) -> Rollouts:
     with np.errstate(invalid="ignore"):
         totals = {name: np.sum(values, axis=1, where=running, dtype=float) for name, values in seen.metrics.items()}
     inside = np.pad(running & (seen.metrics["success"] > 0), ((0, 0), (0, episode_steps - running.shape[1])))
-    lost = np.any(running & steps.blew_up, axis=1) | ~np.isfinite(totals["success"]) | ~np.isfinite(totals["reward"])
+    lost = np.any(running & steps.non_finite, axis=1) | ~np.isfinite(totals["success"]) | ~np.isfinite(totals["reward"])
     reached = np.sum(running & seen.reached, axis=1)
-    return Rollouts(steps.observation[:, 0], steps.achieved, inside, reached, totals, length, lost)
+    terminated = np.any(running & steps.terminated, axis=1)
+    return Rollouts(steps.observation, steps.action, steps.achieved, inside, reached, totals, length, terminated, lost)
 
 
 def intact(rollouts: Rollouts) -> Rollouts:
-    """The episodes that did not blow up."""
-    return jax.tree.map(lambda leaf: leaf[~rollouts.blew_up], rollouts)
+    """The episodes that stayed finite."""
+    return jax.tree.map(lambda leaf: leaf[~rollouts.non_finite], rollouts)
 
 
 def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[str, float]:
-    """Means over the episodes that did not blow up. If all of them did, there is only their count."""
-    metrics = {"eval/blowups": float(np.sum(rollouts.blew_up))}
+    """Means over the episodes that stayed finite. If none did, there is only their count."""
+    metrics = {"eval/blowups": float(np.sum(rollouts.non_finite))}
     kept = intact(rollouts)
     if not len(kept.length):
         return metrics
@@ -68,6 +92,22 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
         "eval/tight_occupancy_bound": bounds.tight_bound,
     }
     return metrics | {name: float(np.mean(np.asarray(values))) for name, values in means.items()}
+
+
+def by_goal(task: Task, rollouts: Rollouts) -> list[dict[str, Any]]:
+    """The scores of the episodes of each goal. Goals that agree to a tenth of the radius count as one."""
+    goals = task.split(rollouts.first_observation)[1]
+    _, first, group = np.unique(np.round(10 * goals / task.radius), axis=0, return_index=True, return_inverse=True)
+    scores = {
+        "success_rate": rollouts.inside.any(axis=1),
+        "goal_occupancy": rollouts.inside.sum(axis=1),
+        "termination_rate": rollouts.terminated,
+    }
+    return [
+        {"goal": np.round(goals[example].astype(float), 4).tolist(), "episodes": int(np.sum(group.ravel() == number))}
+        | {name: float(values[group.ravel() == number].mean()) for name, values in scores.items()}
+        for number, example in enumerate(first)
+    ]
 
 
 def goal_tests_disagree(rollouts: Rollouts) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from ..errors import RunError
 from .algorithm import Metrics, Params
 from .devices import to_host
-from .evaluation import goal_tests_disagree, summarise
+from .evaluation import GOAL_TESTS_DISAGREE, goal_tests_disagree, summarise
 from .trainer import Trainer, TrainState
 
 log = logging.getLogger(__name__)
@@ -74,10 +74,7 @@ class Loop:
         rollouts = trainer.evaluate(self.state.learner.params, progress.iterations)
         if not self._warned and goal_tests_disagree(rollouts):
             self._warned = True
-            log.warning(
-                "the environment's `success` disagrees with its goal_indices and goal_reach_thresh, so the agent "
-                "trains for another goal than it is scored on. See docs/own-environments.md."
-            )
+            log.warning(GOAL_TESTS_DISAGREE)
         dwell = getattr(trainer.agent, "dwell", 1)
         row = {
             "step": self.steps,

@@ -1,21 +1,41 @@
-"""Runs a policy in many environments, with a fresh start and goal for every episode.
+"""Runs a policy in many environments, as one compiled program on the run's devices.
 
 Training and evaluation both use this one program, because compiling the physics is most of a run's start-up.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from brax.envs import State
 from flax import struct
 
+from ..data.replay import Transitions
+from ..envs.episode_info import endings
 from ..envs.task import Task
-from .replay import Transitions
-from .simulator import Simulator, blew_up, select
+from .algorithm import Params
+from .devices import REPEATED, SPLIT, Devices, to_host
+from .evaluation import Rollouts, Unroll, first_episodes
+from .simulator import Simulator, is_non_finite, select
 
-# Folded into a step's key. No environment has these numbers, so the results are none of their keys.
-_NOISE, _NEXT_GOAL = 2**31 - 1, 2**31 - 2
+# Folded into a key. No environment has these numbers, so the results are none of their keys.
+_NOISE, _NEXT_GOAL, _FIXED_STARTS = 2**31 - 1, 2**31 - 2, 2**31 - 3
+
+
+@dataclass(frozen=True)
+class Behaviour:
+    """How an agent acts, and how it differs while it collects."""
+
+    act: Callable[[Params, jax.Array, jax.Array], jax.Array]
+    """(params, observations, standard normal noise) -> actions [envs, chunk, action]. Zero noise is deterministic."""
+    chunk: int = 1
+    next_goal: Callable[..., jax.Array | None] = lambda *_: None
+    """As in `ActorCritic`, without the task. The environment is not told, so its metrics then mean nothing."""
+    fixed_starts: bool = False
 
 
 @struct.dataclass
@@ -25,69 +45,102 @@ class Episodes:
     state: State
     age: jax.Array
     """Steps taken so far. At 0 the episode has yet to start, and `state` is stale."""
+    actions: jax.Array | None = None
+    """The chunk that is being played, if chunks are longer than one action."""
 
     @classmethod
-    def unstarted(cls, simulator: Simulator, num_envs: int) -> "Episodes":
+    def unstarted(cls, simulator: Simulator, num_envs: int, chunk: int = 1) -> "Episodes":
         state = jax.tree.map(lambda leaf: jnp.zeros((num_envs, *leaf.shape), leaf.dtype), simulator.state_shapes)
-        return cls(state, jnp.zeros(num_envs, dtype=jnp.int32))
+        actions = jnp.zeros((num_envs, chunk, simulator.env.action_size)) if chunk > 1 else None
+        return cls(state, jnp.zeros(num_envs, dtype=jnp.int32), actions)
 
 
-@struct.dataclass
-class Unroll:
-    """[envs, steps, ...]."""
-
-    transitions: Transitions
-    metrics: dict[str, jax.Array]
-    """The environment's own, and its reward."""
-    reached: jax.Array
-    """Whether the step ended in the commanded goal, by the relabeler's test."""
+def next_action(chunks: jax.Array, playing: jax.Array | None, age: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+    """(the action, the chunk being played). One of the new `chunks` starts with each episode, and when one runs out."""
+    if playing is None:
+        return chunks[:, 0], None
+    place = age % chunks.shape[1]
+    playing = select(place == 0, chunks, playing)
+    return jnp.take_along_axis(playing, place[:, None, None], axis=1)[:, 0], playing
 
 
-def unroll(
-    simulator: Simulator,
-    task: Task,
-    policy: Callable[[jax.Array, jax.Array], jax.Array],
-    episodes: Episodes,
-    keys: jax.Array,
-    exploring: jax.Array | bool = False,
-    next_goal_rate: float = 0.0,
-) -> tuple[Episodes, Unroll]:
-    """One step of every environment for each key. `policy(observation, noise)` is given standard normal noise.
-
-    While `exploring`, a step that ends in the goal brings a new one with `next_goal_rate`. The environment is not
-    told, so its metrics then mean nothing.
-    """
-    num_envs = len(episodes.age)
-
-    def step(episodes: Episodes, key: jax.Array) -> tuple[Episodes, Unroll]:
-        # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
-        fresh = simulator.reset(jax.random.split(key, num_envs))
-        before = select(episodes.age == 0, fresh, episodes.state)
-        noise = jax.random.normal(jax.random.fold_in(key, _NOISE), (num_envs, task.action_size))
-        action = policy(before.obs, noise)
-        after = simulator.step(before, action)
-        lost, fell, achieved = blew_up(before.obs) | blew_up(after.obs), after.done > 0, task.achieved(after.obs)
-        ended = fell | lost | (episodes.age + 1 >= simulator.episode_steps)
-        stored = select(lost, (0.0, 0.0, 0.0), (before.obs, action, achieved))
-        seen = Unroll(
-            Transitions(stored[0], stored[1], stored[2], episodes.age, ended, fell, lost),
-            {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
-            task.reached(achieved, task.split(after.obs)[1]),
+class Workers:
+    def __init__(self, simulator: Simulator, behaviour: Behaviour, count: int, steps: int, devices: Devices) -> None:
+        """`count` environments, which make `steps` steps in each call of the program."""
+        self.simulator, self.task, self.devices = simulator, Task.of(simulator.env), devices
+        self._behaviour, self._count, self._steps = behaviour, count, steps
+        self.unstarted = jax.jit(
+            lambda: Episodes.unstarted(simulator, count, behaviour.chunk), out_shardings=devices.split
         )
-        if next_goal_rate:
-            restless = jax.random.uniform(jax.random.fold_in(key, _NEXT_GOAL), (num_envs,)) < next_goal_rate
-            ours = _with_next_goal(task, before.obs, after.obs, fresh.obs, restless)
-            after = after.replace(obs=jnp.where(exploring, ours, after.obs))
-        return Episodes(after, jnp.where(ended, 0, episodes.age + 1)), seen
+        self.program: Any = jax.jit(self._unroll, out_shardings=devices.split)
+        self._gather = jax.jit(_gathered, static_argnums=1, out_shardings=devices.repeated)
 
-    episodes, seen = jax.lax.scan(step, episodes, keys)
-    return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
+    def evaluate(
+        self, params: Params, seeds: tuple[int, int, int], whole: bool = False, noisy: bool = False
+    ) -> Rollouts:
+        """One episode in each environment. Only with `whole` are the observations and actions after the first kept."""
+
+        def unrolls() -> Iterator[Unroll]:
+            episodes, exploring = self.unstarted(), self.devices.put(noisy)
+            for part in itertools.count():
+                episodes, seen = self.program(self.devices.put([*seeds, part]), exploring, params, episodes)
+                yield to_host(self._gather(seen, whole))
+
+        return first_episodes(unrolls(), self.simulator.episode_steps)
+
+    def _unroll(self, seeds: jax.Array, exploring: jax.Array, params: Params, episodes: Episodes) -> Any:
+        def on_one_device(key: jax.Array, exploring: jax.Array, params: Params, *carried: Any) -> Any:
+            episodes, starts = carried
+            step = functools.partial(self._step, exploring > 0, params, starts)
+            episodes, seen = jax.lax.scan(step, episodes, jax.random.split(key, self._steps))
+            return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
+
+        starts = jax.random.split(key_of((seeds[0], _FIXED_STARTS)), self._count)
+        unroll = self.devices.each(on_one_device, REPEATED, REPEATED, SPLIT, SPLIT)
+        return unroll(key_of(seeds), exploring, params, episodes, starts)
+
+    def _step(
+        self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, key: jax.Array
+    ) -> tuple[Episodes, Unroll]:
+        simulator, task, behaviour, age = self.simulator, self.task, self._behaviour, episodes.age
+        # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
+        keys = jax.random.split(key, len(age))
+        fresh = simulator.reset(jnp.where(exploring, starts, keys) if behaviour.fixed_starts else keys)
+        before = select(age == 0, fresh, episodes.state)
+        noise = jax.random.normal(jax.random.fold_in(key, _NOISE), (len(age), behaviour.chunk * task.action_size))
+        chunks = behaviour.act(params, before.obs, jnp.where(exploring, noise, 0.0))
+        action, playing = next_action(chunks, episodes.actions, age)
+        after = simulator.step(before, action, age)
+        seen = self._record(before, action, after, age)
+
+        state, pursued = task.split(after.obs)[0], task.split(before.obs)[1]
+        going_on = jnp.concatenate([state, pursued], axis=-1)
+        goal = behaviour.next_goal(params, jax.random.fold_in(key, _NEXT_GOAL), going_on, task.split(fresh.obs)[1])
+        if goal is not None:
+            after = after.replace(obs=jnp.where(exploring, jnp.concatenate([state, goal], axis=-1), after.obs))
+        return Episodes(after, jnp.where(seen.transitions.ended, 0, age + 1), playing), seen
+
+    def _record(self, before: State, action: jax.Array, after: State, age: jax.Array) -> Unroll:
+        task, env = self.task, self.simulator.env
+        (done, terminated), lost = endings(env, after), is_non_finite(before.obs) | is_non_finite(after.obs)
+        # The last state of an environment that resets itself is lost, and the one before it is the best guess.
+        last = select(done, before.obs, after.obs) if getattr(env, "resets_itself", False) else after.obs
+        ended = done | lost | (age + 1 >= self.simulator.episode_steps)
+        observation, action, achieved = select(lost, (0.0, 0.0, 0.0), (before.obs, action, task.achieved(last)))
+        return Unroll(
+            Transitions(observation, action, achieved, age, ended, terminated, lost),
+            {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
+            task.reached(task.achieved(last), task.split(last)[1]),
+        )
 
 
-def _with_next_goal(
-    task: Task, before: jax.Array, after: jax.Array, fresh: jax.Array, restless: jax.Array
-) -> jax.Array:
-    """The next observation. A goal is only left from inside, so at k = 1 its hitting time is the policy's own."""
-    (state, _), (_, pursued), (_, new) = task.split(after), task.split(before), task.split(fresh)
-    moves_on = restless & task.reached(task.achieved(state), pursued)
-    return jnp.concatenate([state, select(moves_on, new, pursued)], axis=-1)
+def key_of(seeds: Any) -> jax.Array:
+    """The random key that a few numbers name, such as a run's seed, a purpose and an iteration."""
+    return functools.reduce(jax.random.fold_in, seeds[1:], jax.random.PRNGKey(seeds[0]))
+
+
+def _gathered(seen: Unroll, whole: bool) -> Unroll:
+    steps, kept = seen.transitions, slice(None if whole else 1)
+    return seen._replace(
+        transitions=steps._replace(observation=steps.observation[:, kept], action=steps.action[:, kept])
+    )

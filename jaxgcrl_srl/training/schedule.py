@@ -12,7 +12,7 @@ def ceil_div(dividend: int, divisor: int) -> int:
 
 @dataclass(frozen=True)
 class Schedule:
-    """An iteration is one unroll of every environment and then, once the replay is full enough, its updates."""
+    """An iteration is one unroll of every environment and then, once the replay buffer is full enough, its updates."""
 
     steps_per_iteration: int
     updates_per_iteration: int

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
 
+from ..envs.episode_info import with_step_count
+
 # Far beyond any physical quantity, and small enough for a network to square in float32.
-_BLOWN_UP = 1e12
+_AS_GOOD_AS_INFINITE = 1e12
 
 
 class Simulator:
@@ -38,8 +40,9 @@ class Simulator:
     def reset(self, keys: jax.Array) -> State:
         return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)
 
-    def step(self, state: State, action: jax.Array) -> State:
-        return jax.vmap(self._step, (self._system_axes, 0, 0))(self._systems, state, action)
+    def step(self, state: State, action: jax.Array, age: jax.Array) -> State:
+        """`age` counts the earlier actions of each episode."""
+        return jax.vmap(self._step, (self._system_axes, 0, 0, 0))(self._systems, state, action, age)
 
     def _reset_one(self, system: Any, key: jax.Array) -> State:
         with self._using(system):
@@ -48,11 +51,10 @@ class Simulator:
         state = state.replace(**floats({name: getattr(state, name) for name in ("obs", "reward", "done", "metrics")}))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), state)
 
-    def _step_one(self, system: Any, state: State, action: jax.Array) -> State:
+    def _step_one(self, system: Any, state: State, action: jax.Array, age: jax.Array) -> State:
         def once(before: State, _: None) -> tuple[State, jax.Array]:
             with self._using(system):
-                # A copy of the containers, since environments update `metrics` in place.
-                after = self.env.step(jax.tree.map(lambda leaf: leaf, before), action)
+                after = with_step_count(self.env, before, action, age * self.action_repeat)
             # Environments return Python numbers and flags where `reset` gave floats; a compiled loop needs one type.
             after = jax.tree.map(lambda old, new: jnp.asarray(new, dtype=old.dtype), before, after)
             return after, after.reward
@@ -64,20 +66,22 @@ class Simulator:
 
     @contextlib.contextmanager
     def _using(self, system: Any) -> Iterator[None]:
-        if system is None:
-            yield
-            return
-        robot = self.env.unwrapped
-        usual, robot.sys = robot.sys, system
-        try:
-            yield
-        finally:
-            robot.sys = usual
+        # A GPU's default precision keeps ten bits, which 28 m from the origin is over a centimetre.
+        with jax.default_matmul_precision("float32"):
+            if system is None:
+                yield
+                return
+            robot = self.env.unwrapped
+            usual, robot.sys = robot.sys, system
+            try:
+                yield
+            finally:
+                robot.sys = usual
 
 
-def blew_up(observation: jax.Array) -> jax.Array:
+def is_non_finite(observation: jax.Array) -> jax.Array:
     """Whether an observation holds NaN, infinity, or a number well on its way there: [envs, size] -> [envs]."""
-    return ~jnp.all(jnp.abs(observation) < _BLOWN_UP, axis=-1)
+    return ~jnp.all(jnp.abs(observation) < _AS_GOOD_AS_INFINITE, axis=-1)
 
 
 def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:

@@ -14,26 +14,25 @@ import jax.numpy as jnp
 from brax.envs import Env
 from flax import struct
 
+from ..data.replay import ReplayBuffer, Transitions
 from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params
 from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts
-from .replay import Replay, Transitions
-from .rollout import Episodes
+from .rollout import Behaviour, Episodes, Workers, key_of
 from .schedule import Schedule
 from .simulator import Simulator
-from .workers import Workers, key_of
 
-_INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE = range(5)
+_INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE, _REVIEW = range(6)
 
 
 @struct.dataclass
 class TrainState:
     learner: Learner
     episodes: Episodes
-    replay: Replay
+    replay: ReplayBuffer
 
 
 class Trainer:
@@ -63,8 +62,10 @@ class Trainer:
             if self.devices.count > 1:
                 raise UserError("a randomization_fn works on one device only.")
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
-        agent, act = self.agent, functools.partial(self.agent.act, self.task)
-        return Workers(simulator, Task.of(env), act, count, agent.unroll_length, self.devices, agent.next_goal_rate)
+        agent = self.agent
+        act, next_goal = (functools.partial(method, self.task) for method in (agent.act_chunk, agent.next_goal))
+        behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts)
+        return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")
@@ -75,7 +76,7 @@ class Trainer:
                 raise UserError(f"{flag(name)} {size} must be a multiple of --devices {self.devices.count}.")
         check_replay_fits(self.replay_bytes() // self.devices.count, self.devices.memory())
         if self.config.num_envs * self.agent.max_replay_size >= 2**31 * self.devices.count:
-            raise UserError("a device's replay holds under 2³¹ steps. Lower --max-replay-size or --num-envs.")
+            raise UserError("a device's replay buffer holds under 2³¹ steps. Lower --max-replay-size or --num-envs.")
 
     def replay_bytes(self) -> int:
         return _bytes(jax.eval_shape(self._empty_replay))
@@ -114,6 +115,8 @@ class Trainer:
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
         replay, counts = self._store(state.replay, seen.transitions)
+        if self.agent.review_interval and iteration % self.agent.review_interval == 0:
+            learner = learner.replace(params=self._review(self._seeds(_REVIEW, iteration), learner.params, replay))
         if iteration >= self.schedule.warm_up:
             learner, losses = self._compiled_learn(self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
@@ -134,25 +137,37 @@ class Trainer:
     def _start(self) -> Callable[..., TrainState]:
         def start(seeds: jax.Array) -> TrainState:
             learner = self.agent.init(self.task, key_of(seeds))
-            return TrainState(learner, Episodes.unstarted(self.simulator, self.config.num_envs), self._empty_replay())
+            episodes = Episodes.unstarted(self.simulator, self.config.num_envs, self.agent.chunk)
+            return TrainState(learner, episodes, self._empty_replay())
 
         return jax.jit(start, out_shardings=self._shardings)
 
-    def _empty_replay(self) -> Replay:
+    def _empty_replay(self) -> ReplayBuffer:
         lookahead = min(self.agent.lookahead, self.simulator.episode_steps)
-        return Replay.empty(self.task, self.config.num_envs, self.agent.max_replay_size, lookahead)
+        return ReplayBuffer.empty(self.task, self.config.num_envs, self.agent.max_replay_size, lookahead)
 
     @functools.cached_property
     def _store(self) -> Callable[..., Any]:
         add = self.devices.each(lambda _, replay, steps: replay.add(steps, self.simulator.episode_steps), SPLIT, SPLIT)
 
-        def store(replay: Replay, steps: Transitions) -> tuple[Replay, Metrics]:
-            counts = {"blowups": steps.blew_up.sum(), "episodes": steps.ended.sum()}
+        def store(replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, Metrics]:
+            counts = {"blowups": steps.non_finite.sum(), "episodes": steps.ended.sum()}
             return add(jax.random.PRNGKey(0), replay, steps), counts
 
         return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
 
-    def _learn(self, seeds: jax.Array, learner: Learner, replay: Replay) -> tuple[Learner, Metrics]:
+    @functools.cached_property
+    def _review(self) -> Callable[..., Params]:
+        agent, task = self.agent, self.task
+        survey = self.devices.each(lambda key, replay: agent.survey(task, replay, key, self.devices.count), SPLIT)
+
+        def review(seeds: jax.Array, params: Params, replay: ReplayBuffer) -> Params:
+            found = jax.lax.with_sharding_constraint(survey(key_of(seeds), replay), self.devices.repeated)
+            return agent.review(task, params, found)
+
+        return jax.jit(review, out_shardings=self.devices.repeated)
+
+    def _learn(self, seeds: jax.Array, learner: Learner, replay: ReplayBuffer) -> tuple[Learner, Metrics]:
         share = self.agent.batch_size // self.devices.count
         _, _, iteration, _ = seeds.astype(float)
         updates = (iteration - self.schedule.warm_up) * self.schedule.updates_per_iteration
@@ -165,7 +180,7 @@ class Trainer:
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
-        # The last update can spoil the weights while its own loss is finite.
+        # The last update can spoil the parameters while its own loss is finite.
         numbers = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves((learner.params, losses))])
         return learner, {"losses": jax.tree.map(jnp.mean, losses), "finite": jnp.isfinite(numbers).all()}
 
@@ -173,7 +188,7 @@ class Trainer:
 def check_replay_fits(needed: int, memory: int) -> None:
     if needed > 0.9 * memory:
         raise UserError(
-            f"the replay needs {needed / 1e9:,.1f} GB of memory and the device has {memory / 1e9:,.1f} GB. "
+            f"the replay buffer needs {needed / 1e9:,.1f} GB of memory and the device has {memory / 1e9:,.1f} GB. "
             "Lower --max-replay-size or --num-envs."
         )
 

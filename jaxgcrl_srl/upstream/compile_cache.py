@@ -1,6 +1,10 @@
-"""JAX's compilation cache, so that a resumed run or the next seed starts without compiling again."""
+"""JAX's compilation cache, so that a resumed run or the next seed starts without compiling again.
+
+This changes JAX for the whole process, so only the command calls it, never the library.
+"""
 
 import hashlib
+import importlib.util
 import os
 import platform
 from pathlib import Path
@@ -9,7 +13,10 @@ import jax
 
 
 def use_compile_cache() -> None:
-    """Where JAX_COMPILATION_CACHE_DIR says, or else in the user's cache. JAX_ENABLE_COMPILATION_CACHE=0 stops it."""
+    """Where JAX_COMPILATION_CACHE_DIR says, or else in the user's cache. JAX_ENABLE_COMPILATION_CACHE=0 stops it.
+
+    It must come before the first array: JAX 0.4.25 decides at its first compilation whether it has a cache.
+    """
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgcrl-srl"
     folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or root) / _processor()
     try:
@@ -18,7 +25,7 @@ def use_compile_cache() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    if jax.__version__ == "0.4.25" and jax.default_backend() == "cpu":
+    if jax.__version__ == "0.4.25" and not importlib.util.find_spec("libtpu"):
         _cache_on_cpu()
 
 
@@ -31,8 +38,13 @@ def _processor() -> str:
 
 
 def _cache_on_cpu() -> None:
-    """This JAX can cache CPU programs, but does not since its keys omit the processor. Our folder names it."""
+    """This JAX can cache CPU programs, but does not since its keys omit the processor. Our folder names it.
+
+    Its list of platforms is a constant inside a private function, which is left alone unless it is as we know it.
+    """
     from jax._src.compiler import compile_or_get_cached as function
 
-    constants = tuple("cpu" if constant == "tpu" else constant for constant in function.__code__.co_consts)
-    function.__code__ = function.__code__.replace(co_consts=constants)
+    constants = function.__code__.co_consts
+    if "supported_platforms" in function.__code__.co_varnames and constants.count("tpu") == 1:
+        swapped = tuple("cpu" if constant == "tpu" else constant for constant in constants)
+        function.__code__ = function.__code__.replace(co_consts=swapped)

@@ -4,15 +4,25 @@ import contextlib
 import importlib
 import importlib.util
 import io
+import logging
 import sys
 import types
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+log = logging.getLogger(__name__)
+
 
 def import_jaxgcrl() -> None:
+    if importlib.util.find_spec("jaxgcrl") is None:
+        raise ModuleNotFoundError(
+            "JaxGCRL is not installed. Its own requirements cannot be met on Python 3.13 and later, so add it with:\n"
+            "  pip install --no-deps jaxgcrl==0.2.8",
+            name="jaxgcrl",
+        )
     _skip_utils_init()
     _restore_device_put_replicated()
     # Gym prints a deprecation notice on import, and MJX prints the optional backends that it lacks.
@@ -22,6 +32,18 @@ def import_jaxgcrl() -> None:
             importlib.import_module("gym")
     _stand_in_for_brax_v1()
     importlib.import_module("jaxgcrl.utils.config")
+
+
+def warn_of_an_unused_checkout() -> None:
+    """A command does not import from the working folder, so edits to a JaxGCRL checkout there would go unused."""
+    here, used = Path.cwd().resolve(), Path(importlib.import_module("jaxgcrl.envs").__path__[0]).resolve()
+    for folder in (here, *here.parents):
+        if (folder / "jaxgcrl" / "envs").is_dir() and (folder / "jaxgcrl" / "envs").resolve() != used:
+            log.warning(
+                f"YOUR CHECKOUT OF JAXGCRL IN {folder} IS NOT USED: the environments come from {used}. To train yours, "
+                "run `python -m jaxgcrl_srl` in that folder in place of `jaxgcrl`, or `pip install --no-deps -e .` there."
+            )
+            return
 
 
 def _skip_utils_init() -> None:

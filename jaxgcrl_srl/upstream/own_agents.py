@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from brax.envs import Env, Wrapper
+from brax.envs import Env, State, Wrapper
 from brax.training.agents.ppo import networks as ppo_networks
 from jaxgcrl.agents import CRL, PPO, SAC, TD3
 from jaxgcrl.agents.crl.networks import Actor
@@ -20,8 +20,6 @@ from jaxgcrl.utils.config import RunConfig
 from ..errors import UserError, require_order, require_range
 from .goal_tests import corrections
 from .rebinding import rebound
-
-OWN_AGENTS = {"crl": CRL, "sac": SAC, "td3": TD3, "ppo": PPO}
 
 
 @dataclass(frozen=True)
@@ -74,6 +72,8 @@ def check_settings(agent: Any, config: Any) -> None:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot span that many devices or processes. scaled_crl can.")
     if config.num_envs % config.devices:
         raise UserError(f"--num-envs {config.num_envs} must be a multiple of --devices {config.devices}.")
+    if config.init_from:
+        raise UserError(f"JaxGCRL's {type(agent).__name__} cannot start from another run's networks. scaled_crl can.")
     _check_batches(agent, config)
 
 
@@ -112,7 +112,7 @@ def train(
         row["training/envsteps"] = row["step"]
         on_evaluation(row, _as_dict(agent, jax.device_get(params)))
 
-    shared = {f.name: getattr(config, f.name) for f in fields(RunConfig) if hasattr(config, f.name)}
+    shared = {f.name: getattr(config, f.name) for f in fields(RunConfig) if getattr(config, f.name, None) is not None}
     shared |= {"total_env_steps": epochs.asked_steps, "num_evals": epochs.num_evals}
     train_fn = type(agent).train_fn
     if config.checkpoint_logdir:
@@ -120,18 +120,30 @@ def train(
     elif isinstance(agent, CRL):
         # Unless it saves pickles, CRL ends on an unbound variable.
         train_fn, shared["checkpoint_logdir"] = rebound(train_fn, save_params=lambda *_: None), "unused"
-    run_config = RunConfig(**shared, max_devices_per_host=config.devices)
+    run_config = RunConfig(**shared | {"max_devices_per_host": config.devices})
     try:
-        train_fn(agent, run_config, _as_they_need(train_env), eval_env, progress_fn=progress_fn)
+        train_fn(agent, run_config, _as_they_need(train_env), _AtFullPrecision(eval_env), progress_fn=progress_fn)
     except AssertionError:
         # Each ends by asserting on its float32 count, which can fall short although every epoch has been made.
         if done < epochs.count:
             raise
 
 
+class _AtFullPrecision(Wrapper):
+    """Brax multiplies at the default precision, which on a GPU rounds positions by a centimetre."""
+
+    def reset(self, rng: jax.Array) -> State:
+        with jax.default_matmul_precision("float32"):
+            return self.env.reset(rng)
+
+    def step(self, state: State, action: jax.Array) -> State:
+        with jax.default_matmul_precision("float32"):
+            return self.env.step(state, action)
+
+
 def _as_they_need(env: Env) -> Env:
     """With our corrections. CRL hashes the items of `goal_indices`, which current JAX refuses for a JAX array."""
-    wrapped = Wrapper(env)
+    wrapped = _AtFullPrecision(env)
     vars(wrapped).update(corrections(env))
     wrapped.goal_indices = np.asarray(wrapped.goal_indices)
     return wrapped

@@ -34,14 +34,24 @@ def build_arm(arm: type[PipelineEnv], backend: str) -> Env:
     return env
 
 
-def build_maze(robot: type[PipelineEnv], cells: Cells, scale: float, backend: str) -> PipelineEnv:
-    """A maze robot in any layout. JaxGCRL takes layouts by name only, so ours stands in for its U maze."""
-    make_maze = rebound(sys.modules[robot.__module__].make_maze, U_MAZE=cells)
+def build_published_humanoid(backend: str) -> Env:
+    """The humanoid of SRL's published runs, whose physics step is twice JaxGCRL's."""
+    env = build_listed("humanoid", backend)
+    env.sys = env.sys.tree_replace({"opt.timestep": 0.003})
+    return env
+
+
+def build_maze(robot: type[PipelineEnv], cells: Cells, goal_cells: Cells, scale: float, backend: str) -> PipelineEnv:
+    """A maze robot in any layout. JaxGCRL takes layouts by name only, so ours stands in for its U maze.
+
+    Its notation has no cell that is both a start and a goal, so the goals are read from a second grid.
+    """
+    make_maze = sys.modules[robot.__module__].make_maze
     extent = max(len(cells), len(cells[0])) * scale
 
     def make_roomy_maze(*args: Any) -> tuple[Any, ...]:
-        xml, *places = make_maze(*args)
-        return _widen_slides(xml, extent), *places
+        xml, starts, _, *balls = rebound(make_maze, U_MAZE=cells)(*args)
+        return _widen_slides(xml, extent), starts, rebound(make_maze, U_MAZE=goal_cells)(*args)[2], *balls
 
     env = object.__new__(robot)
     initialise = rebound(robot.__init__, make_maze=make_roomy_maze)

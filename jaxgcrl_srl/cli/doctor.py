@@ -1,0 +1,107 @@
+"""`jaxgcrl doctor`: checks this machine, and says what a command would need on it."""
+
+import contextlib
+import dataclasses
+import platform
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from ..envs.registry import make_env, source_of
+from ..runs.configuration import package_versions
+from ..runs.display import duration, size
+from ..runs.folder import RunFolder
+from ..runs.stored import stored_params
+from ..runs.train import prepare, train
+from ..training.devices import host_memory, usable_cores
+from ..training.schedule import Schedule
+from ..training.trainer import Trainer
+from .flags import last_value, train_flags
+
+_HELP = """usage: jaxgcrl doctor [flags of `jaxgcrl train`]
+
+Gives the versions and devices, checks our physics against Brax's and a resumed run against an unbroken one, and
+estimates the memory and time of the command that the flags make. Paste its output into a bug report."""
+_LARGEST_PHYSICS_ERROR = 1e-3
+_UPDATES_TIMED = 20
+
+
+def main(arguments: Sequence[str]) -> int:
+    if {"-h", "--help"} & set(arguments):
+        print(_HELP)
+        return 0
+    has_env = any(last_value(arguments, name) for name in ("--env", "--config", "--run-dir"))
+    arguments = [*arguments, *([] if has_env else ["--env", "ant_big_maze"])]
+    configuration, env, _ = prepare(train_flags(arguments))
+    print(f"system    Python {sys.version.split()[0]} on {platform.platform()}")
+    print(f"packages  {', '.join(f'{name} {version}' for name, version in package_versions().items())}")
+    print(f"devices   {', '.join(f'{device.platform} {device.device_kind}' for device in jax.devices())}")
+    print(f"host      {len(usable_cores())} cores, {size(host_memory())}")
+    print(f"env       {source_of(env)['class']}, {source_of(env)['file']}", flush=True)
+    passed = [_report("physics", *check_physics()), _report("resuming", *check_resuming())]
+    print(f"command   jaxgcrl train {' '.join(arguments)}", flush=True)
+    if configuration.is_resumable:
+        _estimate(Trainer(configuration.agent, configuration.run, env, env))
+    else:
+        print(f"estimate  none: JaxGCRL's own code runs {configuration.agent.title}")
+    return int(not all(passed))
+
+
+def _report(name: str, passed: bool, detail: str) -> bool:
+    print(f"{name:10}{'ok' if passed else 'FAILED'}: {detail}", flush=True)
+    return passed
+
+
+def check_physics() -> tuple[bool, str]:
+    """Far from the origin, where a product at a GPU's default precision would be out by a centimetre."""
+    ours, braxs, random = make_env("ant"), make_env("ant", fast_physics=False), np.random.default_rng(0)
+    q = np.asarray(ours.sys.init_q) + random.uniform(-0.1, 0.1, (16, ours.sys.q_size()))
+    q[:, :2] += 28
+    qd, actions = random.normal(size=(16, ours.sys.qd_size())), random.uniform(-1, 1, (16, ours.action_size))
+    start = jax.jit(jax.vmap(ours.pipeline_init))(q, qd)
+    fast = jax.jit(jax.vmap(ours.pipeline_step))(start, actions)
+    with jax.default_matmul_precision("float32"):
+        slow = jax.jit(jax.vmap(braxs.pipeline_step))(start, actions)
+    # The median leaves out the rare ant for which rounding decides whether a foot touches.
+    error = float(np.median(np.abs(np.hstack([fast.q - slow.q, fast.qd - slow.qd])).max(axis=1)))
+    return error < _LARGEST_PHYSICS_ERROR, f"one step of the ant differs from Brax's by {error:.1e}"
+
+
+def check_resuming() -> tuple[bool, str]:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(None):
+        tiny = {"agent": "srl", "env": "simple_u_maze", "preset": "smoke", "depth": 1, "log_wandb": False}
+        stages = (("unbroken", 1280), ("resumed", 640), ("resumed", 1280))
+        runs = [train(**tiny, run_dir=Path(scratch, name), total_env_steps=steps) for name, steps in stages]  # type: ignore[arg-type]
+        unbroken, resumed = (jax.tree.leaves(stored_params(RunFolder(run.path))[1]) for run in (runs[0], runs[-1]))
+    gap = max(float(np.abs(a - b).max()) for a, b in zip(unbroken, resumed, strict=True))
+    if not gap:
+        return True, "a resumed run ends with exactly the parameters of an unbroken one"
+    return False, f"a resumed run differs by {gap:.1e}. On a GPU, try XLA_FLAGS=--xla_gpu_deterministic_ops=true"
+
+
+def _estimate(whole: Trainer) -> None:
+    """Times a short iteration of the same networks, environments and rate of updates."""
+    agent, run, devices = whole.agent, whole.config, whole.devices
+    needed = whole.replay_bytes() // devices.count + whole.network_bytes()
+    saved = 3 * (whole.replay_bytes() + whole.network_bytes())
+    print(f"memory    {size(needed)} of the device's {size(devices.memory())}, and about 1.5 GB for JAX itself")
+    print(f"disk      up to {size(saved)} of checkpoints", flush=True)
+    steps = min(max(round(_UPDATES_TIMED * agent.steps_per_update / run.num_envs), agent.chunk), agent.unroll_length)
+    capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
+    short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)  # type: ignore[type-var]
+    env = whole.simulator.env
+    trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs), env, env)
+    trainer.compile()
+    state, seconds = trainer.start(), []
+    for iteration in range(1, 4):
+        started = time.perf_counter()
+        state, _ = trainer.iterate(state, iteration)
+        seconds.append(time.perf_counter() - started)
+    rate = trainer.schedule.steps_per_iteration / min(seconds)
+    total = Schedule.of(agent, run).total_steps
+    print(f"time      about {duration(total / rate)} for {total:,} steps, at {rate:,.0f} steps/s, without evaluations")

@@ -1,0 +1,1 @@
+"""The replay buffer, the sequence relabeler, and arrays on disk."""

@@ -1,0 +1,119 @@
+"""The sequence relabeler: gives each sampled step a sequence of k goals, and measures when its trajectory hits them.
+
+This happens at sampling time, so one transition meets many goals, and a sample costs O(H·k).
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..envs.task import Task
+from ..survival.hitting import first_match
+from .replay import ReplayBuffer, Steps
+
+_OCCUPANCY_RADII = (1.0, 0.5, 0.25)
+
+
+@dataclass(frozen=True)
+class GoalSources:
+    """The fraction of goals from each source. What they leave goes to future states of the same episode."""
+
+    discount: float
+    """The γ of the distance to a future state."""
+    current_share: float = 0.0
+    random_share: float = 0.0
+    from_window: bool = False
+    """Random goals come from the sample's own window, and not from any environment."""
+    # The rest are not in the paper.
+    nearby_share: float = 0.0
+    commanded_share: float = 0.0
+    more_commanded: jax.Array | None = None
+    """The probability that any other goal gives way to the environment's."""
+    mind_falls: bool = False
+
+
+def sample_goals(
+    task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, sources: GoalSources, dwell: int = 1
+) -> jax.Array:
+    """The paper's g⁽ᵏ⁾ for each step: [batch, k, G]."""
+    source_key, offset_key, random_key, termination_key = jax.random.split(key, 4)
+    draw, limit = jax.random.uniform(source_key, steps.length.shape), jnp.maximum(steps.length - dwell + 1, 1)
+    is_current = draw < sources.current_share
+    is_random = ~is_current & (draw < sources.current_share + sources.random_share)
+
+    offsets = jnp.where(is_current, 0, future_offsets(offset_key, limit, sources.discount))[:, None] + jnp.arange(dwell)
+    here = task.achieved(steps.state)[:, None]
+    own = jnp.where(offsets[..., None] == 0, here, replay.future(steps, offsets))
+    random = _random_goals(task, replay, steps, random_key, sources.from_window)[:, None]
+    goals = _where(is_random, random, own)
+
+    # From here on the sources are extensions, and under the paper's settings nothing changes.
+    is_future = ~is_current & ~is_random
+    # The state plus the displacement from another sample to its future goal: within reach, but not chosen in hindsight.
+    nearby = here + jnp.roll(own[:, :1] - here, 1, axis=0)
+    is_nearby = is_future & (draw < sources.current_share + sources.random_share + sources.nearby_share)
+    goals = _where(is_nearby, nearby, goals)
+    if sources.mind_falls:
+        # Cutting u to the episode gives a trajectory that terminates more near goals, so recklessness would pay.
+        past_the_end = steps.terminated & (jax.random.uniform(termination_key, draw.shape) < sources.discount**limit)
+        goals = _where(is_future & past_the_end, nearby if sources.nearby_share else random, goals)
+    is_commanded = draw >= 1 - sources.commanded_share
+    if sources.more_commanded is not None:
+        is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < sources.more_commanded
+    return _where(is_commanded, steps.goal[:, None], goals)
+
+
+def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
+    """u with Pr(u) ∝ γᵘ on 1 … limit, by the inverse of its distribution function: [batch] -> [batch]."""
+    log_discount = jnp.log1p(discount - 1.0)
+    quantile = jax.random.uniform(key, limit.shape) * jnp.expm1(limit * log_discount)
+    return jnp.minimum(1 + jnp.floor(jnp.log1p(quantile) / log_discount).astype(jnp.int32), limit)
+
+
+def _random_goals(task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, from_window: bool) -> jax.Array:
+    state = replay.from_window(task, steps, key) if from_window else replay.sample(task, key, len(steps.env)).state
+    return task.achieved(state)
+
+
+def _where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:
+    return jnp.where(condition[:, None, None], chosen, otherwise)
+
+
+def hitting_times(
+    task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array, horizon: int, censor_at_horizon: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The paper's (t_h or c, δ) for goals [batch, k, G].
+
+    T is measured on the trajectory wherever the goals came from: a future goal is usually entered before its step.
+    """
+
+    def measure(step: Steps, sequence: jax.Array) -> tuple[jax.Array, jax.Array]:
+        trajectory = replay.trajectory(step.env, step.slot, horizon + len(sequence))
+        return first_match(trajectory, sequence, task.reached, step.length)
+
+    time, event = jax.vmap(measure)(steps, goals)
+    # After a termination the goal is never reached, so more is known than the trajectory shows.
+    never = ~event & (steps.terminated | censor_at_horizon)
+    return jnp.where(never, horizon, time), event
+
+
+def occupancies(
+    task: Task, replay: ReplayBuffer, steps: Steps, goal: jax.Array, edges: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
+    """ChronoSRL's targets for goals [batch, G]: (the fraction of each bin's steps in the goal, whether it was observed).
+
+    Bin j holds the times from edges[j] to below edges[j + 1]. The fraction is a mean over the radii ε, ε/2 and ε/4.
+    """
+
+    def closeness(step: Steps, goal: jax.Array) -> jax.Array:
+        trajectory = replay.trajectory(step.env, step.slot, int(edges[-1]))
+        inside = sum(task.reached(goal + (trajectory - goal) / scale, goal) * 1.0 for scale in _OCCUPANCY_RADII)
+        return jnp.where(jnp.arange(len(trajectory)) < step.length, inside, 0.0) / len(_OCCUPANCY_RADII)
+
+    inside, widths = jax.vmap(closeness)(steps, goal), np.diff(edges)
+    times = np.arange(inside.shape[1])[:, None]
+    totals = jnp.matmul(inside, ((edges[:-1] <= times) & (times < edges[1:])) * 1.0, precision="highest")
+    known = jnp.where(steps.terminated[:, None], widths, jnp.clip(steps.length[:, None] - edges[:-1], 0, widths))
+    return totals / jnp.maximum(known, 1), known > 0

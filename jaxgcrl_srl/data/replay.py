@@ -1,0 +1,167 @@
+"""The replay buffer: a ring of transitions for each environment, on the device.
+
+Each slot knows how many steps of its episode follow, so a sample finds its future without a search. The goals that
+were achieved lie apart and contiguous in time, and the ring's start is repeated after its end, so any stretch of a
+trajectory is one slice. No counter grows with the run.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from ..envs.task import Task
+
+_DRAWS_FOR_A_SAMPLE = 4
+
+
+class Transitions(NamedTuple):
+    """An unroll: [envs, steps, ...]."""
+
+    observation: jax.Array
+    action: jax.Array
+    achieved: jax.Array
+    """φ of the state that the action led to, even if that state ended the episode."""
+    age: jax.Array
+    """The number of earlier steps in the episode."""
+    ended: jax.Array
+    terminated: jax.Array
+    """The episode ended in a failure, such as a fall, and not by a time limit."""
+    non_finite: jax.Array
+
+
+class Steps(NamedTuple):
+    """Sampled transitions (s₀, a₀): [batch, ...]."""
+
+    env: jax.Array
+    slot: jax.Array
+    state: jax.Array
+    action: jax.Array
+    """The chunk of actions that starts here, flattened."""
+    goal: jax.Array
+    """The goal that the episode was pursuing."""
+    length: jax.Array
+    """The number of steps known from here to the end of the episode or of the window, this one included."""
+    terminated: jax.Array
+    """Whether those steps end in a termination."""
+    window: jax.Array
+    """[batch, 2]: the first slot and the number of slots of the window that the step was drawn from."""
+
+
+@struct.dataclass
+class ReplayBuffer:
+    """Every array has the environments first, so that the whole buffer shards along one axis."""
+
+    observation: jax.Array
+    action: jax.Array
+    achieved: jax.Array
+    """[envs, G, capacity + lookahead]."""
+    length: jax.Array
+    """As in `Steps`; 0 in an empty slot, and throughout an episode that became non-finite."""
+    terminated: jax.Array
+    cursor: jax.Array
+    """[envs], all equal: the next slot to write."""
+    size: jax.Array
+    """[envs], all equal."""
+
+    @classmethod
+    def empty(cls, task: Task, num_envs: int, capacity: int, lookahead: int) -> "ReplayBuffer":
+        return cls(
+            observation=jnp.zeros((num_envs, capacity, task.observation_size)),
+            action=jnp.zeros((num_envs, capacity, task.action_size)),
+            achieved=jnp.zeros((num_envs, task.goal_size, capacity + min(lookahead, capacity))),
+            length=jnp.zeros((num_envs, capacity), dtype=jnp.int32),
+            terminated=jnp.zeros((num_envs, capacity), dtype=bool),
+            cursor=jnp.zeros(num_envs, dtype=jnp.int32),
+            size=jnp.zeros(num_envs, dtype=jnp.int32),
+        )
+
+    @property
+    def capacity(self) -> int:
+        return self.length.shape[1]
+
+    def add(self, unroll: Transitions, episode_steps: int) -> "ReplayBuffer":
+        """Stores an unroll, and tells the earlier steps of each unfinished episode how it went on."""
+        steps, cursor = unroll.age.shape[1], self.cursor[0]
+        length, terminated = _futures(unroll)
+        back = jnp.arange(-min(episode_steps - 1, self.capacity - steps), 0)
+        earlier = (cursor + back) % self.capacity
+        continued = -back <= unroll.age[:, :1]
+        extended = jnp.where(length[:, :1] > 0, length[:, :1] - back, 0)
+        length = jnp.concatenate([jnp.where(continued, extended, self.length[:, earlier]), length], axis=1)
+        terminated = jnp.concatenate(
+            [jnp.where(continued, terminated[:, :1], self.terminated[:, earlier]), terminated], axis=1
+        )
+        slots = (cursor + jnp.arange(steps)) % self.capacity
+        touched, repeated = jnp.concatenate([earlier, slots]), jnp.concatenate([slots, slots + self.capacity])
+        achieved = jnp.tile(unroll.achieved.swapaxes(1, 2), 2)
+        return ReplayBuffer(
+            observation=self.observation.at[:, slots].set(unroll.observation),
+            action=self.action.at[:, slots].set(unroll.action),
+            achieved=self.achieved.at[:, :, repeated].set(achieved, mode="drop"),
+            length=self.length.at[:, touched].set(length),
+            terminated=self.terminated.at[:, touched].set(terminated),
+            cursor=(self.cursor + steps) % self.capacity,
+            size=jnp.minimum(self.size + steps, self.capacity),
+        )
+
+    def sample(self, task: Task, key: jax.Array, size: int, chunk: int = 1, window: int = 0) -> Steps:
+        """Uniform over the stored steps; with a `window`, over the steps of a random stretch of that many.
+
+        It leaves out episodes that became non-finite, and steps whose chunk would cross their episode's end.
+        """
+        env, slot, room, span = self._candidates(key, (_DRAWS_FOR_A_SAMPLE, size), window)
+        usable = jnp.minimum(self.length[env, slot], room) >= chunk
+        # A sample takes its first usable draw, or failing that the batch's: no shape depends on the data.
+        own = jnp.argmax(usable, axis=0) * size + jnp.arange(size)
+        chosen = jnp.where(usable.any(axis=0), own, jnp.argmax(usable))
+        env, slot, room = (values.ravel()[chosen] for values in (env, slot, room))
+        state, goal = task.split(self.observation[env, slot])
+        action = self.action[env[:, None], (slot[:, None] + jnp.arange(chunk)) % self.capacity].reshape(size, -1)
+        length = self.length[env, slot]
+        terminated = self.terminated[env, slot] & (length <= room)
+        bounds = jnp.stack([slot + room - span, jnp.full(size, span)], axis=-1)
+        return Steps(env, slot, state, action, goal, jnp.minimum(length, room), terminated, bounds)
+
+    def _candidates(self, key: jax.Array, shape: tuple[int, int], window: int) -> tuple[jax.Array, ...]:
+        """(environment, slot, the steps from there to the window's end, the window's size)."""
+        envs, stored = len(self.length), self.size[0]
+        oldest = (self.cursor[0] - stored) % self.capacity
+        if not window:
+            env, slot = jnp.divmod(jax.random.randint(key, shape, 0, envs * stored), stored)
+            return env, slot, stored - (slot - oldest) % self.capacity, stored
+        span = jnp.minimum(window, stored)
+        limits = jnp.stack([envs, stored - span + 1, span])[:, None, None]
+        env, first, place = jax.random.randint(key, (3, *shape), 0, limits)
+        return env, (oldest + first + place) % self.capacity, span - place, span
+
+    def from_window(self, task: Task, steps: Steps, key: jax.Array) -> jax.Array:
+        """A random state of each step's own window: [batch, state]."""
+        slot = (steps.window[:, 0] + jax.random.randint(key, steps.slot.shape, 0, steps.window[:, 1])) % self.capacity
+        usable = self.length[steps.env, slot] > 0
+        return jnp.where(usable[:, None], task.split(self.observation[steps.env, slot])[0], steps.state)
+
+    def state_after(self, task: Task, steps: Steps, count: int) -> jax.Array:
+        """The state `count` steps later: [batch, state]. It is the same episode's only where `length` > `count`."""
+        return task.split(self.observation[steps.env, (steps.slot + count) % self.capacity])[0]
+
+    def trajectory(self, env: jax.Array, slot: jax.Array, steps: int) -> jax.Array:
+        """φ(s₁) … φ(s_steps) from one slot: [steps, G]. Only the slot's `length` of them are its episode's."""
+        goal_size, room = self.achieved.shape[1], self.achieved.shape[2] - self.capacity
+        return jax.lax.dynamic_slice(self.achieved, (env, 0, slot), (1, goal_size, min(steps, room)))[0].T
+
+    def future(self, steps: Steps, offsets: jax.Array) -> jax.Array:
+        """φ(s_u) for each u ≥ 1 in offsets [batch, k], held at the episode's last state: [batch, k, G]."""
+        slots = steps.slot[:, None] + jnp.minimum(offsets, steps.length[:, None]) - 1
+        return self.achieved[steps.env[:, None], :, slots % self.capacity]
+
+
+def _futures(unroll: Transitions) -> tuple[jax.Array, jax.Array]:
+    """For each step, the `length` and `terminated` of its episode as far as this unroll shows them: [envs, steps] each."""
+    index = jnp.arange(unroll.age.shape[1])
+    last = jax.lax.cummin(jnp.where(unroll.ended, index, index[-1]), axis=1, reverse=True)
+    terminated, non_finite = (
+        jnp.take_along_axis(outcome, last, axis=1) for outcome in (unroll.terminated, unroll.non_finite)
+    )
+    return jnp.where(non_finite, 0, last - index + 1), terminated

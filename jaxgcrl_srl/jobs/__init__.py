@@ -1,1 +1,0 @@
-"""Runs `jaxgcrl train` commands as processes, on this machine or through Slurm."""

@@ -1,0 +1,102 @@
+"""The residual trunk that every network is made of.
+
+Layers are named explicitly because stored runs refer to their parameters by name.
+"""
+
+import functools
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+LAYERS_IN_A_BLOCK = 4
+_EPSILON = 1e-6  # Flax's, for LayerNorm.
+
+# JaxGCRL's initialisation.
+_KERNEL_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+Dense = functools.partial(nn.Dense, kernel_init=_KERNEL_INIT)
+
+
+class Trunk(nn.Module):
+    """A stem and then `depth` layers, each Dense, LayerNorm and Swish. Every full four of them have a skip."""
+
+    width: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        skip = x = self._layer(x, 0)
+        for number in range(1, self.depth + 1):
+            x = self._layer(x, number)
+            if number % LAYERS_IN_A_BLOCK == 0:
+                skip = x = x + skip
+        return x
+
+    def _layer(self, x: jax.Array, number: int) -> jax.Array:
+        scale = self.param(f"scale_{number}", nn.initializers.ones, (self.width,))
+        shift = self.param(f"shift_{number}", nn.initializers.zeros, (self.width,))
+        kernel, bias = _DenseParams(self.width, name=f"dense_{number}")(x.shape[-1])
+        return layer(x.reshape(-1, x.shape[-1]), kernel, bias, scale, shift).reshape(*x.shape[:-1], self.width)
+
+
+class _DenseParams(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, inputs: int) -> tuple[jax.Array, jax.Array]:
+        kernel = self.param("kernel", _KERNEL_INIT, (inputs, self.width))
+        return kernel, self.param("bias", nn.initializers.zeros, (self.width,))
+
+
+class Encoder(nn.Module):
+    width: int
+    depth: int
+    size: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return Dense(self.size, name="out")(Trunk(self.width, self.depth, name="trunk")(x))
+
+
+def run(network: nn.Module, params: dict[str, Any], *inputs: jax.Array, **options: Any) -> Any:
+    return network.apply({"params": params}, *inputs, **options)
+
+
+@jax.custom_vjp
+def layer(x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> jax.Array:
+    """Dense, LayerNorm and Swish as one operation, whose gradient takes fewer passes than the automatic one."""
+    return _forward(x, kernel, bias, scale, shift)[0]
+
+
+@jax.jit
+def _forward(x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> Any:
+    # Centring the parameters centres every row of the output, and there are fewer of them.
+    kernel, bias = _centred(kernel), _centred(bias)
+    product = x @ kernel
+    inverse_std = jax.lax.rsqrt(_row_mean((product + bias) ** 2) + _EPSILON)
+    y = (product + bias) * inverse_std * scale + shift
+    gate = 0.5 + 0.5 * jnp.tanh(0.5 * y)
+    return y * gate, (x, kernel, bias, scale, shift, product, inverse_std, gate)
+
+
+@jax.jit
+def _backward(saved: Any, d_out: jax.Array) -> tuple[jax.Array, ...]:
+    x, kernel, bias, scale, shift, product, inverse_std, gate = saved
+    normal = (product + bias) * inverse_std
+    # XLA would repeat this for each of its uses, but it never repeats a division.
+    d_y = d_out * gate * (1 + (normal * scale + shift) * (1 - gate)) / (1 + 0 * scale)
+    d_product = inverse_std * (d_y * scale - normal * _row_mean(d_y * scale * normal))
+    d_kernel, d_bias = _centred(x.T @ d_product), _centred(d_product.sum(axis=0))
+    return d_product @ kernel.T, d_kernel, d_bias, jnp.sum(d_y * normal, axis=0), d_y.sum(axis=0)
+
+
+def _row_mean(x: jax.Array) -> jax.Array:
+    return jnp.mean(x, axis=-1, keepdims=True)
+
+
+def _centred(x: jax.Array) -> jax.Array:
+    return x - _row_mean(x)
+
+
+layer.defvjp(_forward, _backward)

@@ -1,0 +1,1 @@
+"""A run: its settings and folder, and training, loading and evaluating it."""

@@ -1,0 +1,173 @@
+"""Puts a stored policy into an environment, and measures it."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..envs.built_in import maze_file_env
+from ..envs.layouts import WALL, Layout
+from ..envs.maze_file import read_maze
+from ..envs.mazes import maze_of
+from ..envs.task import Task
+from ..errors import RunError, UserError, require_range
+from ..training.devices import Devices, start_platform
+from ..training.evaluation import Rollouts, by_goal, intact, summarise
+from ..training.rollout import Behaviour, Workers
+from ..training.simulator import Simulator
+from ..upstream.importing import warn_of_an_unused_checkout
+from .fields import canonical, fields_of, typed, unknown_setting
+from .forecaster import calibration
+from .stored import StoredRun
+from .train import env_name
+
+_STEPS_IN_AN_UNROLL = 50
+# The key in the result, and the metric that it is.
+_MEASURES = {
+    "success_rate": "eval/episode_success_any",
+    "goal_occupancy": "eval/episode_success",
+    "exit_probability": "eval/exit_probability",
+    "occupancy_bound": "eval/occupancy_bound",
+    "tight_occupancy_bound": "eval/tight_occupancy_bound",
+    "mean_episode_length": "eval/avg_episode_length",
+    "blowups": "eval/blowups",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlaySettings:
+    """What `eval` and `render` share."""
+
+    step: int | None = None
+    """The step of a snapshot, from --keep-snapshots. By default, the newest networks."""
+    agent: str | None = None
+    """Your own agent, as file.py:Class, for a run that was trained elsewhere."""
+    env: str | None = None
+    """Another environment of the same shape. By default, the one that the run was evaluated on."""
+    env_args: str | None = None
+    """Other keyword arguments for your own environment, as a JSON object."""
+    maze_size_scaling: float | None = None
+    """Another width for the maze's cells."""
+    maze_file: str | None = None
+    """Another layout for the maze."""
+    start: tuple[int, int] | None = None
+    """In a maze, start every episode in this cell: its row and its column, from 0."""
+    goal: tuple[int, int] | None = None
+    """In a maze, give every episode the goal in this cell."""
+    episode_length: int | None = None
+    """The most steps in an episode. By default, the run's."""
+    fast_physics: bool = True
+    """Take our faster form of Brax's spring step, if the run did."""
+    seed: int = 0
+    """Seed of the starts and goals."""
+
+    def __post_init__(self) -> None:
+        require_range(self, "episodes episode_length dwell", 1)
+        require_range(self, "seed", 0, 2**32 - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvalSettings(PlaySettings):
+    episodes: int = 256
+    """Number of episodes."""
+    dwell: int | None = None
+    """k for the exit probability and the bounds. By default the run's, and 1 for agents without one."""
+    by_goal: bool = False
+    """Also give the success rate and goal occupancy of each goal, where episodes share goals, as in a maze."""
+    save_rollouts: str | None = None
+    """Save the episodes to this .npz file. docs/using-a-run.md lists its arrays."""
+
+
+class Player:
+    def __init__(self, run_dir: str | os.PathLike[str], settings: PlaySettings) -> None:
+        self.run, self.seed = StoredRun(run_dir, settings.step, settings.agent), settings.seed
+        start_platform(None)
+        warn_of_an_unused_checkout()
+        self._make_env(settings, settings.env, read_maze(settings.maze_file) if settings.maze_file else None)
+        if settings.start or settings.goal:
+            layout = _between(self.env, self.env_name, settings)
+            name = self.env_name
+            self._make_env(settings, maze_file_env(name), layout)
+            self.env_name = name
+        self.task, run = Task.of(self.env), self.run.configuration.run
+        self.simulator = Simulator(self.env, settings.episode_length or run.episode_length, run.action_repeat)
+        self.episode_length = settings.episode_length or run.episode_length
+        self.behaviour = Behaviour(
+            lambda params, observation, _: self.run.act_chunk(params, observation), self.run.chunk
+        )
+
+    def _make_env(self, settings: PlaySettings, name: str | None, layout: Layout | None) -> None:
+        if layout and name is None:
+            name = maze_file_env(self.run.configuration.evaluation[0])
+        self.env_name, self.env = self.run.make_env(
+            name,
+            layout,
+            settings.env_args,
+            maze_size_scaling=settings.maze_size_scaling,
+            fast_physics=None if settings.fast_physics else False,
+        )
+
+    def play(self, episodes: int, whole: bool = False) -> Rollouts:
+        steps = min(self.simulator.episode_steps, _STEPS_IN_AN_UNROLL)
+        workers = Workers(self.simulator, self.behaviour, episodes, steps, Devices(1))
+        rollouts = workers.evaluate(self.run.params, (self.seed, 0, 0), whole)
+        if rollouts.non_finite.all():
+            raise RunError(f"the simulator returned NaN or infinity in every one of the {episodes} episodes.")
+        return rollouts
+
+
+def _between(env: Any, name: str, settings: PlaySettings) -> Layout:
+    maze = maze_of(env)
+    if maze is None:
+        raise UserError(f"--start and --goal are cells of a maze, and {name} is not one.")
+    rows = maze.layout.rows
+    for option, cell in (("--start", settings.start), ("--goal", settings.goal)):
+        inside = not cell or (len(cell) == 2 and 0 <= cell[0] < len(rows) and 0 <= cell[1] < len(rows[0]))
+        if not inside or (cell and rows[cell[0]][cell[1]] == WALL):
+            raise UserError(f"{option} {cell} is not a free cell. Rows and columns count from 0 in: {' '.join(rows)}")
+    return maze.layout.between(settings.start, settings.goal)
+
+
+def evaluate(run_dir: str | os.PathLike[str], **settings: Any) -> dict[str, Any]:
+    """Measures a run's deterministic policy on fresh episodes, and returns what `jaxgcrl eval --json` prints.
+
+    The keywords are that command's flags, such as `episodes=256`. `env` may also be an object, and `agent` a class.
+    """
+    known, settings = fields_of(EvalSettings), canonical(settings)
+    if settings.get("env") is not None:
+        settings["env"] = env_name(settings["env"])
+    for name, value in settings.items():
+        if name not in known:
+            raise unknown_setting(name, known, "", as_flag=False)
+        settings[name] = value if name in ("agent", "env_args") else typed(name, value, known[name].kind)
+    return measure(run_dir, EvalSettings(**settings))
+
+
+def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str, Any]:
+    player = Player(run_dir, settings)
+    run, dwell = player.run, settings.dwell or getattr(player.run.agent, "dwell", 1)
+    rollouts = player.play(settings.episodes, whole=bool(settings.save_rollouts))
+    if settings.save_rollouts:
+        _save(Path(settings.save_rollouts).expanduser(), intact(rollouts), player.task)
+    metrics = summarise(rollouts, dwell, player.simulator.action_repeat)
+    result = {"agent": run.configuration.agent_name, "title": run.agent.full_title, "env": player.env_name}
+    result |= {"step": run.step, "episodes": settings.episodes, "episode_length": player.episode_length}
+    result |= {"dwell": dwell, "seed": settings.seed, **{key: metrics[name] for key, name in _MEASURES.items()}}
+    result["termination_rate"] = float(intact(rollouts).terminated.mean())
+    result |= calibration(run, intact(rollouts)) if run.agent.forecasts else {}
+    return result | ({"goals": by_goal(player.task, intact(rollouts))} if settings.by_goal else {})
+
+
+def _save(file: Path, rollouts: Rollouts, task: Task) -> None:
+    real = np.arange(rollouts.achieved.shape[1]) < rollouts.length[:, None]
+    steps = {"observations": rollouts.observations, "actions": rollouts.actions, "achieved_goals": rollouts.achieved}
+    arrays: dict[str, Any] = {name: np.where(real[..., None], values, 0) for name, values in steps.items()}
+    arrays |= {"success": rollouts.inside[:, : real.shape[1]], "goals": task.split(rollouts.first_observation)[1]}
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with file.open("wb") as opened:
+            np.savez_compressed(opened, **arrays, lengths=rollouts.length, terminated=rollouts.terminated)
+    except OSError as error:
+        raise UserError(f"cannot write {file}: {error.strerror}. Choose another --save-rollouts.") from error

@@ -1,0 +1,147 @@
+"""Settings by name: their help, their types, and what other tools call them."""
+
+import ast
+import contextlib
+import dataclasses
+import decimal
+import functools
+import inspect
+import itertools
+import json
+import numbers
+import os
+import re
+import textwrap
+import types
+import typing
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..errors import UserError, flag, unknown_name
+
+ALIASES = {"near_wall_collisions": "fast_physics", "project_name": "wandb_project_name", "group_name": "wandb_group"}
+"""Other spellings that are taken as they are."""
+
+# What the scripts of scaled CRL, Brax and other libraries call our settings. The nearest spelling would mislead.
+_ELSEWHERE = {
+    "discounting": "gamma discount discount_factor",
+    "policy_lr": "actor_lr lr learning_rate actor_learning_rate",
+    "critic_lr": "q_lr critic_learning_rate",
+    "total_env_steps": "num_timesteps total_timesteps num_steps max_steps train_steps steps",
+    "num_evals": "num_epochs",
+    "env": "env_id env_name",
+    "eval_env": "eval_env_id",
+    "depth": "actor_depth critic_depth n_hidden num_layers",
+    "h_dim": "actor_network_width critic_network_width network_width hidden_dim hidden_size width",
+    "steps_per_update": "train_step_multiplier grad_updates_per_step num_sgd_batches_per_training_step utd_ratio",
+    "log_wandb": "track wandb use_wandb",
+    "wandb_project_name": "wandb_project project",
+    "max_replay_size": "buffer_size replay_size",
+    "min_replay_size": "learning_starts",
+    "standard_states": "normalize_observations",
+    "keep_snapshots": "checkpoint save_model",
+    "chunk": "chunk_size action_chunk_size",
+    "target_entropy": "entropy_param",
+}
+TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+class Field(NamedTuple):
+    kind: Any
+    default: Any
+    help: str
+    owner: type
+    """The class that introduces it."""
+
+
+@functools.cache
+def fields_of(settings: type) -> dict[str, Field]:
+    hints, found = typing.get_type_hints(settings), {}
+    for field in dataclasses.fields(settings):
+        owners = [kind for kind in settings.__mro__ if field.name in inspect.get_annotations(kind)]
+        text = next(filter(None, (_help_texts(kind).get(field.name) for kind in owners)), "")
+        # JaxGCRL annotates two of TD3's floats as int.
+        kind = float if isinstance(field.default, float) and hints[field.name] is int else hints[field.name]
+        found[field.name] = Field(kind, field.default, " ".join(text.split()), owners[-1])
+    return found
+
+
+@functools.cache
+def _help_texts(settings: type) -> dict[str, str]:
+    """The string under each field, or its line in the class's docstring, where JaxGCRL has them."""
+    texts = dict(re.findall(r"^\s*(\w+): (.+)$", settings.__doc__ or "", re.MULTILINE))
+    with contextlib.suppress(OSError, TypeError):
+        definition: Any = ast.parse(textwrap.dedent(inspect.getsource(settings))).body[0]
+        for line, following in itertools.pairwise(definition.body):
+            text = getattr(following, "value", None) if isinstance(following, ast.Expr) else None
+            if isinstance(line, ast.AnnAssign) and isinstance(text, ast.Constant):
+                texts[ast.unparse(line.target)] = str(text.value)
+    return texts
+
+
+def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
+    names = (str(name).lstrip("-").replace("-", "_") for name in settings)
+    return {ALIASES.get(name, name): value for name, value in zip(names, settings.values(), strict=True)}
+
+
+def unknown_setting(name: str, known: Iterable[str], hint: str, as_flag: bool) -> UserError:
+    spelled, kind = (flag, "flag") if as_flag else (str, "setting")
+    known = list(known)
+    ours = next((ours for ours, theirs in _ELSEWHERE.items() if name in theirs.split() and ours in known), None)
+    if ours:
+        return UserError(f"unknown {kind} {spelled(name)!r}. Here that is set by {spelled(ours)}. {hint}".strip())
+    return unknown_name(kind, spelled(name), map(spelled, known), hint)
+
+
+def typed(name: str, value: Any, kind: Any) -> Any:
+    """The value as its flag would give it. YAML, for one, reads 3e-4 as text."""
+    options = typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
+    if value is None and type(None) in options:
+        return None
+    kind = options[0]
+    try:
+        if typing.get_origin(kind) is Literal:
+            return typing.get_args(kind)[typing.get_args(kind).index(value)]
+        if typing.get_origin(kind) is tuple:
+            return tuple(value)
+        return _CONVERTERS[kind](value) if kind in _CONVERTERS else value
+    except (ValueError, TypeError, KeyError):
+        wanted = _WANTED.get(kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
+        raise UserError(f"{flag(name)} takes {wanted}, not {value!r}.") from None
+
+
+def whole_number(value: Any) -> int:
+    """Also as 1e8 or 100_000_000."""
+    with contextlib.suppress(decimal.InvalidOperation):
+        number = decimal.Decimal(str(value))
+        if number.is_finite() and number.adjusted() < 18 and number == number.to_integral_value():
+            return int(number)
+    raise ValueError(f"expected a whole number, not {value!r}")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, str | os.PathLike | numbers.Number):
+        raise TypeError
+    return str(value)
+
+
+_CONVERTERS: dict[Any, Any] = {
+    bool: lambda value: TRUTHS[str(value).lower()],
+    int: whole_number,
+    float: lambda value: float(str(value)),
+    str: _text,
+}
+_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+def json_object(name: str, value: Any) -> str | None:
+    """A mapping, or the JSON of one, as JSON with its keys in order."""
+    try:
+        parsed = json.loads(value) if isinstance(value, str) else value
+        if parsed is None or isinstance(parsed, Mapping):
+            return json.dumps(dict(parsed), sort_keys=True) if parsed else None
+    except (ValueError, TypeError) as error:
+        raise UserError(f"""{flag(name)} is not JSON: {error}. Write it as '{{"speed": 0.2}}'.""") from error
+    raise UserError(f"""{flag(name)} takes a JSON object, as in '{{"speed": 0.2}}', not {value!r}.""")

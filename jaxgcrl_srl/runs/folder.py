@@ -1,0 +1,145 @@
+"""A run's folder: its settings, its metrics and its lock. docs/run-folder.md gives the format."""
+
+import contextlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import UserError, flag
+from ..training.algorithm import Metrics
+from .lock import Busy, locked
+from .migrations import FORMAT_VERSION, Config, migrated
+from .settings import BOOKKEEPING
+
+RECORDS = frozenset({"format_version", "title", "is_baseline", "env_source", "versions", "wandb_id", "planned_steps"})
+"""What config.json holds beside the settings and the task."""
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.config_file, self.metrics_file = self.path / "config.json", self.path / "metrics.jsonl"
+        self.checkpoints, self.snapshots = self.path / "ckpt", self.path / "snapshots"
+
+    def config(self) -> Config:
+        try:
+            config = json.loads(self.config_file.read_bytes())
+        except PermissionError as error:
+            raise UserError(f"you have no permission to read {self.config_file}.") from error
+        except OSError as error:
+            raise UserError(f"{self.path} is not a run's folder: its config.json: {error.strerror}.") from error
+        except ValueError as error:
+            raise UserError(f"{self.config_file} is damaged: {error}.") from error
+        return self.checked_config(config)
+
+    def checked_config(self, config: Any) -> Config:
+        """In today's format."""
+        if not isinstance(config, dict) or not isinstance(config.get("format_version"), int):
+            raise UserError(f"{self.config_file} is not a run's: it has no format_version.")
+        if config["format_version"] > FORMAT_VERSION:
+            raise UserError(f"{self.path} has format {config['format_version']}, from a newer jaxgcrl-srl. Upgrade.")
+        return migrated(config)
+
+    def rows(self) -> list[Metrics]:
+        """The evaluations so far. The file is only ever replaced whole, so it can be read while the run goes on."""
+        try:
+            rows = [json.loads(line) for line in self.metrics_file.read_bytes().splitlines() if line.strip()]
+        except FileNotFoundError:
+            return []
+        except (OSError, ValueError) as error:
+            raise UserError(f"{self.metrics_file} cannot be read: {error}.") from error
+        if not all(isinstance(row, dict) and isinstance(row.get("step"), int) for row in rows):
+            raise UserError(f"{self.metrics_file} has a line without a step.")
+        return rows
+
+    def is_finished(self) -> bool:
+        rows = self.rows()
+        return bool(rows) and rows[-1]["step"] >= self.config()["planned_steps"]
+
+    def check_accepts(self, config: Config) -> Config | None:
+        """Refuses a folder that holds anything but this same run. Returns the stored settings, if it has begun."""
+        if not os.path.exists(self.config_file):  # noqa: PTH110  (unlike Path.exists, it never raises)
+            self._check_unused()
+            return None
+        stored = self.config()
+        changed = differences(stored, config)
+        if changed:
+            raise UserError(
+                f"{self.path} holds a run with other settings: {'; '.join(changed)}.\n"
+                "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
+            )
+        return stored
+
+    def _check_unused(self) -> None:
+        # args.pkl marks a run of JaxGCRL's own command, which uses the same folder names.
+        if any(os.path.lexists(self.path / name) for name in ("metrics.jsonl", "ckpt", "args.pkl")):
+            raise UserError(f"{self.path} holds other results and no config.json. Choose another --run-dir.")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Creates the folder and keeps other processes out."""
+        with contextlib.ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(self.path))
+            except Busy:
+                raise UserError(
+                    f"another process is training in {self.path}. Wait, or use another --run-dir."
+                ) from None
+            except OSError as error:
+                raise UserError(f"cannot write to {self.path}: {error.strerror}. Choose another --run-dir.") from error
+            yield
+
+    def write_config(self, config: Config) -> None:
+        for name in filter(config.get, ("maze", "eval_maze")):
+            replace_file(self.path / f"{name}.txt", "\n".join(config[name]) + "\n")
+        replace_file(self.config_file, json.dumps(config, indent=1) + "\n")
+
+    def set_results_aside(self) -> Path:
+        """Moves an unfinished attempt to a folder of its own, so that the run can start again and nothing is lost."""
+        number = next(n for n in itertools.count(1) if not (self.path / "attempts" / str(n)).exists())
+        attempt = self.path / "attempts" / str(number)
+        attempt.mkdir(parents=True)
+        for path in filter(Path.exists, (self.checkpoints, self.snapshots, self.metrics_file)):
+            path.rename(attempt / path.name)
+        return attempt
+
+    def write_rows(self, rows: list[Metrics]) -> None:
+        """JSON has no NaN, so a metric that is not finite is written as null."""
+        finite = ({name: value if math.isfinite(value) else None for name, value in row.items()} for row in rows)
+        replace_file(self.metrics_file, "".join(json.dumps(row) + "\n" for row in finite))
+
+
+def differences(stored: Config, wanted: Config) -> list[str]:
+    """What keeps `wanted` from going on where `stored` stopped."""
+    names = [name for name in wanted if name not in BOOKKEEPING | RECORDS and stored.get(name) != wanted[name]]
+    if wanted["total_env_steps"] > stored["total_env_steps"]:
+        names.remove("total_env_steps")
+    if "agent" in names:
+        names = ["agent"]
+    described = {"maze": "the maze's layout differs", "eval_maze": "the evaluation maze's layout differs"}
+    described["task"] = "the environment's sizes or radius differ"
+    return [described.get(name, f"{flag(name)} was {stored.get(name)}, now {wanted[name]}") for name in names]
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Whole or not at all, whenever the process is killed. A file that already says this is left alone."""
+    content = text.encode()
+    if path.is_file() and path.read_bytes() == content:
+        return
+    draft = path.with_name(f".{path.name}.draft")
+    draft.write_bytes(content)
+    flush_to_disk(draft)
+    draft.replace(path)
+
+
+def flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,44 @@
+"""Turns the signals that ask a run to leave into a request that it honours at its next safe point."""
+
+import signal
+import threading
+from types import FrameType
+from typing import Any
+
+# Slurm's warning is whichever signal the job asks for: by custom USR1, and USR2 under submitit.
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP)
+
+
+class Stopped(Exception):
+    """The run left because of a signal. The command exits with 128 plus its number, as a shell would."""
+
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}. {message}")
+        self.status = 128 + number
+
+
+class StopRequests:
+    """Within this context, `received` is the first such signal, or 0. A second Ctrl-C leaves at once.
+
+    Afterwards the handlers are as they were. Python gives signals to the main thread alone, so in another it does nothing.
+    """
+
+    def __init__(self) -> None:
+        self.received = 0
+        self._usual: dict[int, Any] = {}
+
+    def __enter__(self) -> "StopRequests":
+        for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            # Under nohup a hang-up must stay ignored.
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                self._usual[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._usual.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, _: FrameType | None) -> None:
+        if number == self.received == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.received = self.received or number

@@ -1,0 +1,44 @@
+"""An episode as a page for Brax's viewer."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from brax.base import System
+from brax.envs import Env
+from brax.io import html
+
+from ..training.rollout import next_action
+from ..training.simulator import Simulator, is_non_finite
+
+
+class EpisodeViewer:
+    def __init__(self, env: Env, act: Callable[..., jax.Array], episode_length: int, action_repeat: int) -> None:
+        """`act(params, observation)` gives a chunk of actions."""
+        self._env, self._act, self._simulator = env, act, Simulator(env, episode_length, action_repeat)
+        self._play = jax.jit(self._episode)
+
+    @property
+    def is_possible(self) -> bool:
+        """An environment without a physics pipeline has nothing for the viewer to show."""
+        return isinstance(getattr(self._env, "sys", None), System)
+
+    def html(self, params: Any, seed: int) -> str:
+        poses, ended = jax.device_get(self._play(params, jax.random.PRNGKey(seed)))
+        steps = int(np.argmax(ended)) + 1 if ended.any() else len(ended)
+        frames = [SimpleNamespace(x=jax.tree.map(lambda leaf, t=t: leaf[t, 0], poses)) for t in range(steps)]
+        system = self._env.sys.tree_replace({"opt.timestep": self._env.dt * self._simulator.action_repeat})
+        return html.render(system, frames, height="100vh", colab=False)
+
+    def _episode(self, params: Any, key: jax.Array) -> Any:
+        def step(carried: Any, age: jax.Array) -> Any:
+            state, playing = carried
+            action, playing = next_action(self._act(params, state.obs), playing, age)
+            after = self._simulator.step(state, action, age)
+            return (after, playing), (state.pipeline_state.x, (state.done[0] != 0) | is_non_finite(after.obs)[0])
+
+        start, ages = self._simulator.reset(key[None]), jnp.arange(self._simulator.episode_steps)[:, None]
+        return jax.lax.scan(step, (start, self._act(params, start.obs)), ages)[1]

@@ -1,0 +1,58 @@
+"""Plays a few random episodes of a user's environment before training, for faults that its shapes do not show."""
+
+import logging
+
+import jax.numpy as jnp
+import numpy as np
+from brax.envs import Env
+
+from ..envs.episode_info import is_jaxgcrls
+from ..envs.task import Task
+from .devices import Devices
+from .evaluation import GOAL_TESTS_DISAGREE, Rollouts, goal_tests_disagree, intact
+from .rollout import Behaviour, Workers
+from .simulator import Simulator
+
+log = logging.getLogger(__name__)
+
+_EPISODES, _STEPS_IN_AN_UNROLL = 8, 25
+
+
+def probe(env: Env, episode_length: int) -> None:
+    """Warns of what it finds. An environment that resets itself is marked, so that rollouts allow for it."""
+    if is_jaxgcrls(env):
+        return
+    behaviour = Behaviour(lambda _, observation, noise: jnp.tanh(noise)[:, None])
+    workers = Workers(Simulator(env, episode_length), behaviour, _EPISODES, _STEPS_IN_AN_UNROLL, Devices(1, local=True))
+    rollouts = intact(workers.evaluate({}, (0, 0, 0), whole=True, noisy=True))
+    if not len(rollouts.length):
+        return
+    if _jumps_at_the_end(workers.task, rollouts):
+        env.resets_itself = True
+        log.warning(
+            "the environment seems to reset itself when it is done, so each episode's last state is lost, and the one "
+            "before it is used. It is better to leave resetting to the trainer."
+        )
+    if _distances_disagree(workers.task, rollouts):
+        log.warning(
+            "the environment's own `dist` is not the distance from the state at its goal_indices to the goal. If "
+            "goal_indices are wrong, the agent trains for another goal than it is scored on."
+        )
+    elif goal_tests_disagree(rollouts):
+        log.warning(GOAL_TESTS_DISAGREE)
+
+
+def _jumps_at_the_end(task: Task, rollouts: Rollouts) -> bool:
+    moves = np.linalg.norm(rollouts.achieved - task.achieved(rollouts.observations), axis=-1)
+    within = moves[np.arange(moves.shape[1]) < rollouts.length[:, None] - 1]
+    last = moves[np.arange(len(moves)), rollouts.length - 1]
+    return bool(len(within) and np.median(last) > 1.5 * within.max() > 0)
+
+
+def _distances_disagree(task: Task, rollouts: Rollouts) -> bool:
+    if "dist" not in rollouts.totals or task.own_test:
+        return False
+    distances = np.linalg.norm(rollouts.achieved - task.split(rollouts.observations)[1], axis=-1)
+    ours = np.sum(distances, axis=1, where=np.arange(distances.shape[1]) < rollouts.length[:, None])
+    # Summed over an episode, a distance that comes one step late differs by less than its largest value.
+    return bool(np.mean(np.abs(ours - rollouts.totals["dist"]) > 0.02 * ours + np.ptp(distances, axis=1)) > 0.25)

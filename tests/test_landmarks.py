@@ -1,0 +1,38 @@
+"""The map of landmarks, on a U-shaped corridor whose routes are known."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxgcrl_srl.agents.landmarks import build_map, empty_map, waypoint
+
+
+def is_free(points):
+    x, y = points.T
+    return (x > 0) & (x < 12) & (y > 0) & (y < 12) & ~((x > 4) & (x < 8) & (y < 8))
+
+
+@pytest.fixture(scope="module")
+def corridor():
+    random = np.random.default_rng(0)
+    starts = random.uniform(0, 12, (12_000, 2))
+    ends = starts + random.normal(0, 0.3, starts.shape)
+    kept = is_free(starts) & is_free(ends)
+    return jax.jit(build_map, static_argnums=2)(starts[kept], ends[kept], 128, 2.0)
+
+
+def test_following_the_waypoints_leads_round_the_wall_by_nearly_the_shortest_route(corridor):
+    position, goal, toward = np.array([2.0, 1.0]), np.array([10.0, 1.0]), jax.jit(waypoint)
+    steps = 0
+    while np.linalg.norm(position - goal) > 0.1 and steps < 400:
+        way = np.asarray(toward(corridor, position, goal)) - position
+        # Like a robot, it slides along a wall that it meets.
+        moves = position + 0.1 * way / np.linalg.norm(way) * np.array([[1, 1], [1, 0], [0, 1]])
+        position, steps = moves[np.argmax(is_free(moves))], steps + 1
+    shortest = 2 * np.hypot(2, 7) + 4
+    assert shortest - 0.2 < 0.1 * steps < 1.2 * shortest
+
+
+def test_a_near_goal_and_any_goal_on_an_empty_map_are_headed_for_directly(corridor):
+    np.testing.assert_array_equal(waypoint(corridor, np.array([2.0, 1]), np.array([2.5, 1.5])), [2.5, 1.5])
+    np.testing.assert_array_equal(waypoint(empty_map(4, 2), np.zeros((3, 2)), np.full((3, 2), 9.0)), np.full((3, 2), 9))
