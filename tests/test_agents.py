@@ -210,7 +210,7 @@ def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_st
     assert all(
         configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
     )
-    assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in recipes}) == 1
+    assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in configurations}) == 1
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
@@ -316,3 +316,10 @@ def test_chrono_srls_losses_and_objective_equal_plain_loops():
     assert min(expected.values()) > 0.1
     assert {name: losses[name] for name in expected} == pytest.approx(expected, rel=1e-4)
     assert total == pytest.approx(sum(expected.values()) + losses["hazard_loss"], rel=1e-4)
+
+
+def test_composing_parts_keeps_each_agents_own_defaults():
+    assert (SRL().random_share, ScaledCRL().random_share) == (0.1, 0)
+    assert (SRL().discounting, ScaledCRL().discounting, ChronoSRL().discounting) == (0.999, 0.99, 0.999)
+    expected = {"chunk": 2, "future_discounting": 0.99, "repr_dim": 64, "random_share": 0.1, "occupancy_head": True}
+    assert expected.items() <= vars(configured("--agent chrono_srl --env ant").agent).items()

@@ -5,13 +5,17 @@ import functools
 import jax
 import numpy as np
 import pytest
-from toys import Cliff, Point, Volcano
+from brax.envs import Wrapper
+from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
+from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
 from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.data.relabeler import GoalSources, future_offsets, occupancies, sample_goals
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
+from jaxgcrl_srl.envs.adapters import adapted
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.probe import probe
 from jaxgcrl_srl.training.rollout import Behaviour, Workers
 from jaxgcrl_srl.training.simulator import Simulator
 
@@ -224,8 +228,12 @@ def test_each_episode_has_a_fresh_start_and_goal_and_keeps_its_last_state():
     assert len(starts) > 40
     assert len(np.unique(starts[:, :2], axis=0)) == len(np.unique(starts[:, 2:], axis=0)) == len(starts)
     np.testing.assert_allclose(steps.achieved, steps.observation[..., :2] + np.array([0.05, 0]), atol=1e-6)
-    np.testing.assert_array_equal(steps.terminated, steps.achieved[..., 0] > 1)
-    np.testing.assert_array_equal(steps.ended, steps.terminated | (steps.age == 19))
+    done, inside = (
+        steps.achieved[..., 0] > 1,
+        np.linalg.norm(steps.achieved - steps.observation[..., 2:], axis=-1) < 0.25,
+    )
+    np.testing.assert_array_equal(steps.terminated, done & ~inside)
+    np.testing.assert_array_equal(steps.ended, done | (steps.age == 19))
     np.testing.assert_array_equal(steps.age[:, 1:], np.where(steps.ended, 0, steps.age + 1)[:, :-1])
 
 
@@ -244,10 +252,7 @@ class Stubborn(Point):
 def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(exploring):
     next_goal = functools.partial(SRL(next_goal_chance=0.3).next_goal, Task.of(Point()))
 
-    def straight(observation, _):
-        return (5 * (observation[:, 2:] - observation[:, :2])).clip(-1, 1)
-
-    steps = collected(Stubborn(), straight, exploring, next_goal=next_goal)
+    steps = collected(Stubborn(), straight_there, exploring, next_goal=next_goal)
     goals, goes_on = steps.observation[..., 2:], ~steps.ended[:, :-1]
     changed = (goals[:, 1:] != goals[:, :-1]).any(axis=-1)
     inside = np.linalg.norm(steps.achieved - goals, axis=-1)[:, :-1] < Point.goal_reach_thresh
@@ -260,3 +265,33 @@ def test_a_blow_up_ends_its_episode_and_stores_no_nan():
     assert 0 < steps.non_finite.sum() < steps.ended.sum()
     assert steps.ended[steps.non_finite].all()
     assert all(np.isfinite(leaf).all() for leaf in steps)
+
+
+def straight_there(observation, _):
+    return (5 * (observation[:, 2:] - observation[:, :2])).clip(-1, 1)
+
+
+@pytest.mark.parametrize("build", [EndsOnSuccess, KeepsItsOwnClock, lambda: EpisodeWrapper(Point(), 7, 1)])
+def test_an_end_on_success_or_at_a_time_limit_is_no_termination(build):
+    steps = collected(build(), straight_there if build is EndsOnSuccess else lambda _, noise: 0 * noise)
+    assert steps.ended.sum() > 80
+    assert not steps.terminated.any()
+    assert build is EndsOnSuccess or set(steps.age[steps.ended]) == {6}
+
+
+def test_an_auto_reset_wrapper_changes_nothing():
+    def timed():
+        return EpisodeWrapper(Cliff(), 7, 1)
+
+    wrapped = adapted(Wrapper(AutoResetWrapper(timed())), "it")
+    jax.tree.map(np.testing.assert_array_equal, collected(wrapped), collected(timed()))
+
+
+def test_an_environment_that_resets_itself_by_hand_is_found_out():
+    env, honest = ResetsItself(), Cliff()
+    probe(env, 50)
+    probe(honest, 50)
+    assert not hasattr(honest, "resets_itself")
+    steps = collected(env)
+    assert steps.terminated.any()
+    assert (steps.achieved[steps.terminated, 0] > 0.9).all()

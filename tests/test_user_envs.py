@@ -1,17 +1,20 @@
 """Environments of the user's own."""
 
 import json
+import logging
 import re
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import pytest
 from helpers import rows
 from jaxgcrl.utils import env as jaxgcrl_env
-from toys import Point
+from toys import Point, Swapped
 
 from jaxgcrl_srl import make_env, register_env
+from jaxgcrl_srl.training.probe import probe
 
 
 def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
@@ -82,3 +85,28 @@ def test_what_is_missing_or_inconsistent_is_named(changes, message):
 
 def test_a_success_test_that_is_not_the_stated_one_is_noticed(jaxgcrl):
     assert "`success` disagrees" in jaxgcrl("train --env toys:Mislabelled --preset smoke --depth 1").err
+
+
+def test_wrong_goal_indices_are_pointed_out_before_training(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("jaxgcrl_srl"), "propagate", True)
+    probe(type("Right", (Swapped,), {"goal_indices": jnp.array([0, 1])})(), 60)
+    assert not caplog.text
+    probe(Swapped(), 60)
+    assert "own `dist` is not the distance" in caplog.text
+
+
+def test_a_foreign_environment_is_flattened_and_takes_its_arguments(jaxgcrl):
+    env = make_env("toys:Foreign", env_args={"speed": 0.5})
+    start = env.reset(jax.random.PRNGKey(0))
+    after = env.step(start, 2 * start.obs[5:])
+    assert (env.state_dim, env.goal_indices.tolist()) == (5, [3, 4])
+    assert after.obs.tolist() == [1, 1, 1, *start.obs[5:].tolist() * 2]
+    assert (after.metrics["success"], after.info["calls"], start.info["calls"]) == (1, 1, 0)
+
+    Path("my folder").mkdir()
+    Path("my folder/json.py").write_text("from toys import Foreign")
+    jaxgcrl("train --preset smoke --depth 1 --env", "my folder/json.py:Foreign", "--env-args", '{"speed": 0}')
+    result = json.loads(jaxgcrl("eval runs/run_srl_json.py_Foreign_s_0 --json --episodes 16").out)
+    # At that speed it stays where it starts.
+    assert result["goal_occupancy"] == 65 * result["success_rate"]
+    assert "paths.png" in jaxgcrl("render runs/run_srl_json.py_Foreign_s_0 --episodes 1").out

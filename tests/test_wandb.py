@@ -1,12 +1,16 @@
 """The mirror in Weights & Biases, with the real client, offline."""
 
 import json
+import signal
 from pathlib import Path
+from unittest.mock import Mock, call
 
 import pytest
 import wandb
-from helpers import TOY, rows
+import yaml
+from helpers import TOY, configured, rows
 
+from jaxgcrl_srl import Stopped
 from jaxgcrl_srl.runs import wandb_mirror
 from jaxgcrl_srl.runs.folder import RunFolder
 
@@ -43,6 +47,33 @@ def test_no_network_costs_a_warning_and_renders_are_still_kept(jaxgcrl, monkeypa
     monkeypatch.setattr(wandb_mirror, "_CONNECT_SECONDS", 2)
     mirror = wandb_mirror.WandbMirror(RunFolder("."), SETTINGS)
     mirror.log({"step": 5, "training/sps": 1.0}, lambda: "<p>an episode</p>")
-    mirror.close()
+    mirror.close(None)
     assert "Mirroring offline" in capsys.readouterr().err
-    assert "an episode" in next(Path("wandb").glob("offline-run-*/files/media/html/render_5_*.html")).read_text()
+    assert "an episode" in next(Path("wandb").glob("offline-run-*/files/media/html/render_*.html")).read_text()
+
+
+@pytest.mark.parametrize(("ending", "status"), [(None, 0), (ValueError(), 1), (Stopped(signal.SIGTERM, ""), 143)])
+def test_rows_that_are_made_again_are_kept_and_the_ending_is_the_true_one(monkeypatch, ending, status):
+    run = Mock()
+    monkeypatch.setattr(wandb, "init", lambda **_: run)
+    mirror = wandb_mirror.WandbMirror(RunFolder("."), SETTINGS | {"wandb_mode": "offline"})
+    mirror.log({"step": 5}, None)
+    mirror.close(ending)
+    last = [call.mark_preempting()] * (status == 143) + [call.finish(exit_code=status)]
+    assert run.mock_calls == [call.define_metric("*", step_metric="step"), call.log({"step": 5}), *last]
+
+
+def test_each_trial_of_a_sweep_has_its_own_folder_and_the_sweeps_id(jaxgcrl, monkeypatch):
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    for trial, rate in (("first", 0.1), ("second", 0.2)):
+        monkeypatch.setenv("WANDB_RUN_ID", trial)
+        jaxgcrl(f"train {TOY} --critic_lr={rate}")
+        wandb.teardown()
+        folder = Path("runs/run_srl_toys_Point_s_0", trial)
+        assert json.loads((folder / "config.json").read_text())["wandb_id"] == trial
+        assert list(folder.glob(f"wandb/offline-run-*/run-{trial}.wandb"))
+    sweep = yaml.safe_load((Path(__file__).parents[1] / "examples" / "sweep.yaml").read_text())
+    values = {name: parameter["values"][-1] for name, parameter in sweep["parameters"].items()}
+    last = configured([*sweep["command"][3:-1], *(f"--{name}={value}" for name, value in values.items())])
+    assert values.items() <= (vars(last.run) | vars(last.agent)).items()

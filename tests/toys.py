@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
+from flax import struct
 
 
 class Point(Env):
@@ -65,6 +66,68 @@ class Mislabelled(Point):
     def step(self, state, action):
         state = super().step(state, action)
         return state.replace(metrics={"success": (jnp.linalg.norm(state.obs[:2] - state.obs[2:]) < 1.0) * 1.0})
+
+
+class EndsOnSuccess(Point):
+    def step(self, state, action):
+        state = super().step(state, action)
+        return state.replace(done=state.metrics["success"])
+
+
+class KeepsItsOwnClock(Point):
+    """Reads the count of Brax's wrappers, and marks its time limit as they do."""
+
+    def step(self, state, action):
+        over = (state.info["steps"] >= 6) * 1.0
+        return super().step(state, action).replace(done=over, info=state.info | {"truncation": over})
+
+
+class ResetsItself(Cliff):
+    def step(self, state, action):
+        state = super().step(state, action)
+        return state.replace(obs=state.obs.at[0].set(jnp.where(state.done, -1.0, state.obs[0])))
+
+
+class Swapped(Point):
+    """Its goal_indices are the wrong way round, and its goal is too small to be touched by chance."""
+
+    goal_indices, goal_reach_thresh = jnp.array([1, 0]), 1e-4
+
+    def reset(self, rng):
+        return super().reset(rng).replace(metrics={"success": jnp.zeros(()), "dist": jnp.zeros(())})
+
+    def step(self, state, action):
+        state = super().step(state, 0.1 * action)
+        return state.replace(metrics=state.metrics | {"dist": jnp.linalg.norm(state.obs[:2] - state.obs[2:])})
+
+
+@struct.dataclass
+class OtherState:
+    data: jax.Array
+    obs: dict
+    reward: jax.Array
+    done: jax.Array
+    metrics: dict
+    info: dict
+
+
+class Foreign:
+    """No Brax base class, another kind of state, and a dictionary observation."""
+
+    action_size, goal_reach_thresh = 2, 0.25
+
+    def __init__(self, speed=0.2):
+        self.speed = speed
+
+    def reset(self, rng):
+        goal, zero = jax.random.uniform(rng, (2,)), jnp.zeros(())
+        obs = {"desired_goal": goal, "achieved_goal": jnp.zeros(2), "observation": jnp.ones(3)}
+        return OtherState(jnp.zeros(2), obs, zero, zero, {}, {"calls": zero})
+
+    def step(self, state, action):
+        place = state.data + self.speed * action
+        state.info["calls"] += 1
+        return state.replace(data=place, obs=state.obs | {"achieved_goal": place})
 
 
 class Broken(Point):

@@ -31,6 +31,17 @@ class Agent:
 
     def __init_subclass__(cls) -> None:
         cls.title = vars(cls).get("title", cls.__name__)
+        # A dataclass takes each default from its first base, even where a later base has overridden it. Declaring the
+        # setting again gives it the value that attribute lookup finds, so parts can be listed in any order.
+        fields = (vars(base).get("__dataclass_fields__", {}) for base in reversed(cls.__mro__))
+        for name, field in {name: field for own in fields for name, field in own.items()}.items():
+            if (
+                name not in vars(cls)
+                and "ClassVar" not in str(field.type)
+                and getattr(cls, name, field.default) != field.default
+            ):
+                cls.__annotations__[name] = field.type
+                setattr(cls, name, getattr(cls, name))
 
     @property
     def extensions(self) -> list[str]:

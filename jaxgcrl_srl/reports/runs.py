@@ -22,18 +22,8 @@ GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
-_TASK_SETTINGS = [
-    "env",
-    "eval_env",
-    "env_args",
-    "maze_size_scaling",
-    "maze",
-    "eval_maze",
-    "episode_length",
-    "action_repeat",
-    "backend",
-    "task",
-]
+_PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze")
+_TASK_SETTINGS = (*_PLACE, "episode_length", "action_repeat", "backend", "task")
 _SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k"}
 
 Item = TypeVar("Item")

@@ -144,6 +144,8 @@ def resolve(flags: Mapping[str, Any], action_size: int = 1) -> Configuration:
         raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
     entry = BUILT_IN_ENVS.get(chosen["env"])
     preset = find_agent(chosen["agent"]).preset(chosen["preset"], entry, entry.sizes.action if entry else action_size)
+    if given.get("maze_file") and not {chosen["env"], chosen.get("eval_env")} & set(MAZE_FILE_ENVS):
+        check_name(chosen["env"], None, given["maze_file"])
     settings = preset | chosen | _read_mazes(given, stored)
     return Configuration.from_config(settings | _implied(settings))
 

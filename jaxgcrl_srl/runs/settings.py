@@ -46,7 +46,8 @@ class RunSettings:
     eval_maze_file: str | None = None
     """Another layout of your own, for evaluation."""
     fast_physics: bool = True
-    """Take our faster form of Brax's spring step. The physics is the same. Also spelled --no-near-wall-collisions."""
+    """Take our faster form of Brax's spring step. The physics is the same.
+    Also spelled --near-wall-collisions and --no-near-wall-collisions."""
     init_from: str | None = None
     """Start from the networks of the run in this folder."""
     total_env_steps: int = 100_000_000

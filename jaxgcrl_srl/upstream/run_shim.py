@@ -1,9 +1,18 @@
-"""Installed as the package `run`, which outranks JaxGCRL's `run.py`.
+"""Installed as the package `run`, which outranks JaxGCRL's `run.py`. The `jaxgcrl` script starts here.
 
-Both distributions install a script named `jaxgcrl`, and the installer picks the winner. Theirs runs
+Both distributions install a script of that name, and the installer picks the winner. Theirs runs
 `from run import cli`, so this way either script starts our command and none of their files is rewritten.
 """
 
-from jaxgcrl_srl.cli import main as cli
+import sys
 
-__all__ = ["cli"]
+
+def cli() -> None:
+    try:
+        from jaxgcrl_srl.cli import main
+    except ModuleNotFoundError as error:
+        if error.name != "jaxgcrl":
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    main()
