@@ -20,10 +20,10 @@ from jaxgcrl_srl.training.probe import probe
 def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
     page = (Path(__file__).parents[1] / "docs" / "own-environments.md").read_text()
     Path("puck.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
-    printed = jaxgcrl(re.search(r"^jaxgcrl (train --env puck:.*)", page, re.MULTILINE)[1])
+    printed = jaxgcrl(re.search(r"^jaxgcrl (train --env puck.py:.*)", page, re.MULTILINE)[1])
     assert "warning" not in printed.err
     assert len(rows("runs/run_trial_s_0")) == 2
-    assert json.loads(jaxgcrl("eval runs/run_trial_s_0 --json --episodes 4").out)["env"] == "puck:Puck"
+    assert json.loads(jaxgcrl("eval runs/run_trial_s_0 --json --episodes 4").out)["env"].endswith("/puck.py:Puck")
 
 
 def test_the_cpu_presets_steps_follow_its_action_size_in_compare_and_in_train(jaxgcrl):

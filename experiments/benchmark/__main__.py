@@ -1,12 +1,16 @@
-"""Prints each speed ratio of docs/speed.md. Both sides of a ratio are timed in this run, with compilation apart.
+"""Prints each speed ratio of docs/speed.md. Both sides of a ratio are timed in this run.
 
-python experiments/benchmark [--only ant humanoid ...] [--envs 512]
+python experiments/benchmark [--only ant update ...] [--envs 512] [--release PYTHON]
 """
 
 import os
 
 # On some CPUs, XLA prints a warning for every substep of JaxGCRL's humanoid maze.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+import functools
+from pathlib import Path
+from typing import Any
 
 import jax
 import processes
@@ -16,32 +20,29 @@ import tyro
 
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.training.devices import Devices
-from jaxgcrl_srl.upstream.compile_cache import use_compile_cache
 
-BENCHMARKS = {
-    "ant": simulation.ant,
-    "humanoid": simulation.humanoid,
-    "maze_size": simulation.maze_size,
-    "end_to_end": training.end_to_end,
-    "update": training.update,
-    "replay": data.replay,
-    "memory": processes.memory,
-    "start": processes.start,
-}
+_ROBOTS = ("ant_big_maze", "ant", "humanoid_big_maze", "simple_big_maze")
+BENCHMARKS: dict[str, Any] = {name: functools.partial(simulation.steps, name) for name in _ROBOTS}
+BENCHMARKS |= {"update": training.update, "two_cores": processes.two_cores, "memory": processes.memory}
 
 
-def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: int = 64) -> None:
-    """Runs the named benchmarks with `envs` parallel environments. On a GPU, use the paper's 512."""
+def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: tuple[int, ...] = (64,), release: Path | None = None) -> None:
+    """Runs the named benchmarks with each number of parallel environments. On a GPU, use the paper's 512.
+
+    `release` is the Python of an installation of bdd077b, to compare whole runs with.
+    """
     if unknown := set(only) - set(BENCHMARKS):
         raise SystemExit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
-    # Two of them start processes, which need their share of a GPU's memory.
+    # Some of them start processes, which need their share of a GPU's memory.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     cli.tune_process()
-    use_compile_cache()
-    print(f"{Devices(1).describe()}, JAX {jax.__version__}, {envs} environments", flush=True)
-    for name in only:
-        for ratio in BENCHMARKS[name](envs):
-            print(ratio, flush=True)
+    chosen = [BENCHMARKS[name] for name in only]
+    chosen += [functools.partial(processes.against_release, release=release)] if release else []
+    for count in envs:
+        print(f"{Devices(1).describe()}, JAX {jax.__version__}, {count} environments", flush=True)
+        for benchmark in chosen:
+            for ratio in benchmark(count):
+                print(ratio, flush=True)
 
 
 if __name__ == "__main__":

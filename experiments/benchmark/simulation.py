@@ -9,37 +9,39 @@ from brax.envs import Env
 from timing import Ratio, seconds
 
 from jaxgcrl_srl import make_env
+from jaxgcrl_srl.envs.layouts import FREE, GOAL, START
+from jaxgcrl_srl.envs.mazes import maze_of
 from jaxgcrl_srl.upstream.robots import build_listed
 
-_STEPS = 4
+# For 64 environments, and for 512.
+_TARGETS = {"ant_big_maze": (60, 100), "ant": (5, 7), "humanoid_big_maze": (100, 100), "simple_big_maze": (10, 10)}
+_STEPS = {"ours": 40, "theirs": 2}
 
 
-def _rates(first: Env, second: Env, envs: int) -> list[float]:
-    """Both start from the same states."""
-    start = jax.jit(jax.vmap(first.reset))(jax.random.split(jax.random.PRNGKey(0), envs))
-    actions = jax.device_put(np.random.default_rng(0).uniform(-1, 1, (_STEPS, envs, first.action_size)))
+def _starts(env: Env, envs: int) -> Any:
+    """In a maze, anywhere in its free cells, so that some robots are at walls: we skip contacts that none of them has."""
+    random, start = np.random.default_rng(0), jax.jit(jax.vmap(env.reset))(jax.random.split(jax.random.PRNGKey(0), envs))
+    maze = maze_of(env)
+    if maze is None:
+        return start
+    cells = np.array([cell for symbol in (FREE, START, GOAL) for cell in maze.layout.find(symbol)])
+    q = np.array(start.pipeline_state.q)
+    q[:, :2] = maze.scale * (random.choice(cells, envs) + random.uniform(-0.35, 0.35, (envs, 2)))
+    return start.replace(pipeline_state=jax.jit(jax.vmap(env.pipeline_init))(q, start.pipeline_state.qd))
 
-    def stepping(env: Env) -> Callable[[], Any]:
+
+def steps(name: str, envs: int) -> Iterator[Ratio]:
+    """Against unmodified JaxGCRL, from the same states. Its steps take the same time whatever the robots do."""
+    ours = make_env(name)
+    start = _starts(ours, envs)
+
+    def stepping(env: Env, count: int) -> Callable[[], Any]:
+        actions = jax.device_put(np.random.default_rng(0).uniform(-1, 1, (count, envs, env.action_size)))
         run = jax.jit(lambda *inputs: jax.lax.scan(lambda s, a: (jax.vmap(env.step)(s, a), None), *inputs))
         return lambda: run(start, actions)
 
-    return [_STEPS * envs / time for time in seconds(stepping(first), stepping(second), rounds=11)]
-
-
-def _against_unmodified(name: str, envs: int, target: float) -> Ratio:
-    ours, theirs = _rates(make_env(name), build_listed(name, "spring"), envs)
-    return Ratio(f"{name} steps/s, over JaxGCRL's", ours / theirs, f"{ours:,.0f} and {theirs:,.0f}", at_least=target)
-
-
-def ant(envs: int) -> Iterator[Ratio]:
-    yield _against_unmodified("ant_big_maze", envs, 15)
-
-
-def humanoid(envs: int) -> Iterator[Ratio]:
-    yield _against_unmodified("humanoid_big_maze", envs, 8)
-
-
-def maze_size(envs: int) -> Iterator[Ratio]:
-    small, large = _rates(make_env("ant_u_maze"), make_env("ant_hardest_maze"), envs)
-    detail = f"{large:,.0f} and {small:,.0f} steps/s"
-    yield Ratio("a step in the hardest maze, over the U maze", small / large, detail, at_most=1.2)
+    counts = _STEPS["ours"], _STEPS["theirs" if "maze" in name and "simple" not in name else "ours"]
+    times = seconds(*map(stepping, (ours, build_listed(name, "spring")), counts), rounds=3 if envs <= 64 else 1)
+    fast, slow = (count * envs / time for count, time in zip(counts, times, strict=True))
+    target = _TARGETS[name][envs > 64]
+    yield Ratio(f"{name} steps/s, over JaxGCRL's", fast / slow, f"{fast:,.0f} and {slow:,.0f}", at_least=target)

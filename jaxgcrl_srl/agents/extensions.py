@@ -258,7 +258,7 @@ class Extensions(MoreGoalSources, Landmarks, MindFalls, ActorEMA, ObservationNor
         "cpu": {
             **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25, "mind_falls": True},
             **{"relative_goals": True, "hide_position": True, "standard_states": True, "actor_averaging": 0.995},
-            **{"landmarks": 256, "next_goal_chance": 0.05, "give_up_chance": 0.005},
+            **{"landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005},
         }
     }
 

@@ -65,7 +65,7 @@ class PaperSRL(ActorCritic):
 
     forecasts = True
     presets: ClassVar = {
-        "cpu": {"repr_dim": 32, "num_bins": 32, "basis_rank": 32},
+        "cpu": {"repr_dim": 32, "num_bins": 32, "basis_rank": 32, "encoder_stem": True},
         "smoke": {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4},
     }
 

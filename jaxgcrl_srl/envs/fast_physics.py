@@ -42,18 +42,11 @@ class _FastSpring(PipelineEnv):
             else fast.step(pipeline_state, action)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _new_fast, (self.braxs_class,), {name: value for name, value in vars(self).items() if name != "_spring"}
-
 
 @functools.cache
 def _fast_class(kind: type) -> type:
     bases = (_FastSpring,) if kind is PipelineEnv else (kind, _FastSpring)
     return type(kind.__name__, bases, {"braxs_class": kind, "__module__": kind.__module__})
-
-
-def _new_fast(kind: type) -> Env:
-    return object.__new__(_fast_class(kind))
 
 
 def with_physics(env: Env, fast: bool) -> Env:

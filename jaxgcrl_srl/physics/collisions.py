@@ -81,9 +81,9 @@ class Collisions:
 
 
 def _friction(system: System, first: int, second: int) -> float:
-    """MuJoCo's rule: an explicit pair's, else that of the geom with priority, else the larger."""
+    """MuJoCo's rule: an explicit pair's, or else the larger."""
     model = system.mj_model
     for pair in range(model.npair):
         if {model.pair_geom1[pair], model.pair_geom2[pair]} == {first, second}:
             return max(system.pair_friction[pair, 0], mujoco.mjMINVAL)
-    return max((system.geom_priority[geom], system.geom_friction[geom, 0]) for geom in (first, second))[1]
+    return max(system.geom_friction[first, 0], system.geom_friction[second, 0])

@@ -136,7 +136,7 @@ class _Grid(NamedTuple):
         # Two rings of free cells stand for all the ground outside.
         origin = places.min(axis=0) - 4 * size * [1, 1, 0]
         cells = (places - origin) / (2 * size)
-        shared = (system.geom_size, system.geom_friction, system.elasticity, system.geom_priority)
+        shared = (system.geom_size, system.geom_friction, system.elasticity)
         alike = all((values[boxes] == values[boxes[0]]).all() for values in shared) and size[0] == size[1]
         index = np.round(cells).astype(int)
         on_grid = np.allclose(cells, index, rtol=0, atol=1e-5) and not index[:, 2].any() and index.max() < 1000
