@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -52,12 +53,20 @@ def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
         assert metrics["training/log_alpha"] < 0
 
 
-@pytest.mark.slow
-def test_the_readmes_run_learns_jaxgcrls_u_maze_at_half_its_length():
+def trained(flags):
     """In its own process, because the tests' compiler flags would make training many times slower."""
-    command = "train --env simple_u_maze --preset cpu --total-env-steps 5e5 --anneal-steps 5e5 --seed 5 --run-dir run"
-    process = start(command, env=os.environ | {"XLA_FLAGS": ""})
+    process = start(f"train --env simple_u_maze --preset cpu --run-dir run {flags}", env=os.environ | {"XLA_FLAGS": ""})
     output = process.communicate()[0]
     assert process.returncode == 0, output
+    return np.mean([row["eval/episode_success_any"] for row in rows("run")[-3:]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags",
+    ["--total-env-steps 3e5 --anneal-steps 3e5", f"--agent {Path(__file__).parents[1]}/examples/bellman.py:Bellman"],
+    ids=["srl", "the example agent"],
+)
+def test_it_learns_jaxgcrls_u_maze(flags):
     # Two of the six goals lie behind the wall, so a policy that heads straight for its goal cannot pass.
-    assert np.mean([row["eval/episode_success_any"] for row in rows("run")[-3:]]) >= 0.8
+    assert trained(flags) >= 0.8

@@ -144,7 +144,9 @@ def test_it_can_be_differentiated():
     env = with_physics(Robot(puck), True)
     start = env.pipeline_init(jnp.zeros(1), jnp.zeros(1))
     # The puck's position is linear in the action.
-    position, slope = jax.jit(jax.value_and_grad(lambda action: env.pipeline_step(start, action).q[0]))(jnp.array([0.5]))
+    position, slope = jax.jit(jax.value_and_grad(lambda action: env.pipeline_step(start, action).q[0]))(
+        jnp.array([0.5])
+    )
     assert position > 0
     assert slope[0] == pytest.approx(position / 0.5, rel=1e-4)
 

@@ -1,4 +1,4 @@
-"""The replay buffer and the relabeler against a plain list of episodes, across episode ends and the ring's wrap-around."""
+"""The replay buffer and the relabeler against a plain list of episodes, across their ends and the ring's."""
 
 import functools
 

@@ -44,7 +44,13 @@ def _train(python: str, envs: int, flags: str, cores: int = 1, iterations: int =
     """With an empty compile cache."""
     with tempfile.TemporaryDirectory() as folder:
         sizes = f"--num-envs {envs} --num-eval-envs {envs} --total-env-steps {iterations * 50 * envs} --run-dir run"
-        command = [python, "-c", _TRAIN_AND_PRINT_PEAK, str(usable_cores()[-cores:]), *f"{_SETTINGS} {sizes} {flags}".split()]
+        command = [
+            python,
+            "-c",
+            _TRAIN_AND_PRINT_PEAK,
+            str(usable_cores()[-cores:]),
+            *f"{_SETTINGS} {sizes} {flags}".split(),
+        ]
         started, variables = time.perf_counter(), os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
         printed = subprocess.check_output(command, env=variables, cwd=folder, text=True)
         elapsed = time.perf_counter() - started
@@ -65,10 +71,14 @@ def against_release(envs: int, release: Path) -> Iterator[Ratio]:
 
 def two_cores(envs: int) -> Iterator[Ratio]:
     one, two = (_train(sys.executable, envs, f"{_AS_IT_WAS} --devices {cores}", cores).rate for cores in (1, 2))
-    yield Ratio("--devices 2 on two cores, over one core", two / one, f"{two:,.0f} and {one:,.0f} steps/s", at_least=1.5)
+    yield Ratio(
+        "--devices 2 on two cores, over one core", two / one, f"{two:,.0f} and {one:,.0f} steps/s", at_least=1.5
+    )
 
 
 def memory(envs: int) -> Iterator[Ratio]:
-    usual, large = (_train(sys.executable, count, "--steps-per-update 1e5", iterations=1).peak_bytes for count in (envs, 10 * envs))
+    usual, large = (
+        _train(sys.executable, count, "--steps-per-update 1e5", iterations=1).peak_bytes for count in (envs, 10 * envs)
+    )
     detail = f"{large / 1e9:.2f} and {usual / 1e9:.2f} GB"
     yield Ratio("peak memory with ten times the environments", large / usual, detail, at_most=10)

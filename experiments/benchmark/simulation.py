@@ -19,8 +19,11 @@ _STEPS = {"ours": 40, "theirs": 2}
 
 
 def _starts(env: Env, envs: int) -> Any:
-    """In a maze, anywhere in its free cells, so that some robots are at walls: we skip contacts that none of them has."""
-    random, start = np.random.default_rng(0), jax.jit(jax.vmap(env.reset))(jax.random.split(jax.random.PRNGKey(0), envs))
+    """In a maze, anywhere in its cells, so that some robots are at walls: we skip contacts that none of them has."""
+    random, start = (
+        np.random.default_rng(0),
+        jax.jit(jax.vmap(env.reset))(jax.random.split(jax.random.PRNGKey(0), envs)),
+    )
     maze = maze_of(env)
     if maze is None:
         return start

@@ -26,7 +26,9 @@ def update(envs: int) -> Iterator[Ratio]:
         whole, sampling, product = seconds(*_updating(agent, task, stored, count), lambda: multiply(square, square))
         whole, sampling = whole / count, sampling / count
         rate, peak = _update_flops(agent, task) / whole, 2 * len(square) ** 3 / product
-        detail = f"{rate / 1e9:,.0f} and {peak / 1e9:,.0f} GFLOP/s; {1e3 * whole:.1f} ms, {1e3 * sampling:.1f} of it sampling"
+        detail = (
+            f"{rate / 1e9:,.0f} and {peak / 1e9:,.0f} GFLOP/s; {1e3 * whole:.1f} ms ({1e3 * sampling:.1f} sampling)"
+        )
         yield Ratio(f"an update at width {agent.h_dim}, of the matmul rate", rate / peak, detail, at_least=target)
 
 

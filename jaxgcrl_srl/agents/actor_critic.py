@@ -63,7 +63,7 @@ class ActorCritic(Agent, abc.ABC):
     max_replay_size: int = 10_000
     """Steps of each environment that the replay buffer holds."""
     sample_window: int = 1000
-    """A sample sees a random window of this many stored steps, as in JaxGCRL. With 0 it sees the rest of its episode."""
+    """A sample sees a random window of this many stored steps, as in JaxGCRL. With 0, the rest of its episode."""
     random_share: float = 0.0
     """Fraction of goals that are a random stored state."""
     random_goals: Literal["window", "anywhere"] = "window"
@@ -109,7 +109,7 @@ class ActorCritic(Agent, abc.ABC):
 
     @abc.abstractmethod
     def sample(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike = 0) -> Any:
-        """A named tuple of arrays with `size` rows, for `critic_loss`. The actor trains on its `state` and `actor_goal`."""
+        """For `critic_loss`: a named tuple, of `size` rows. The actor trains on its `state` and `actor_goal`."""
 
     @abc.abstractmethod
     def critic_loss(self, task: Task, critic: Params, batch: Any) -> tuple[jax.Array, Metrics]:
@@ -128,7 +128,7 @@ class ActorCritic(Agent, abc.ABC):
     def goals(
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
     ) -> jax.Array:
-        """Hindsight relabeling: [batch, dwell, G]. Future states, but for the fractions that `sources` gives to others."""
+        """Hindsight relabeling: [batch, dwell, G]. Future states, but for the fractions in `sources`."""
         discount, from_window = self.future_discounting or self.discounting, self.random_goals == "window"
         return sample_goals(task, replay, steps, key, GoalSources(discount, from_window=from_window, **sources), dwell)
 

@@ -45,7 +45,7 @@ def build_map(starts: jax.Array, ends: jax.Array, count: int, ahead: float) -> M
 
 
 def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
-    """Where to head for now: [..., G] each -> [..., G]. It is the goal itself if that is near, or has no known route."""
+    """Where to head for now: [..., G] each -> [..., G]. The goal itself, if that is near or has no known route."""
     positions = jnp.asarray(landmarks["positions"])
     chosen = jnp.asarray(landmarks["waypoints"])[_nearest(position, positions), _nearest(goal, positions)]
     return jnp.where(chosen[..., None] == _DIRECT, goal, positions[chosen])

@@ -76,7 +76,7 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _with_verb(arguments: list[str]) -> list[str]:
-    """JaxGCRL's own spelling names the agent as a word, before the run's flags or after them. A flag's value is not one."""
+    """JaxGCRL names the agent as a word, before the run's flags or after them. A flag's value is never that word."""
     if arguments[0] in COMMANDS:
         return arguments
     fields = (item for kind in (RunSettings, *BUILT_IN_AGENTS.values()) for item in fields_of(kind).items())

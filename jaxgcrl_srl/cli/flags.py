@@ -120,7 +120,7 @@ def _in_one_line(box: str) -> str:
 
 
 def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
-    """The settings that the flags of `jaxgcrl train` give, and no others. Which flags there are depends on the agent."""
+    """The settings that the flags of `jaxgcrl train` give, and no others. Each agent has its own flags."""
     first = {name: last_value(arguments, flag(name)) for name in ("agent", "preset", "env", "config", "run_dir")}
     agent = agent_of({name: value for name, value in first.items() if value is not None})
     kind, defaults = find_agent(agent), {"env": None}

@@ -102,7 +102,7 @@ def hitting_times(
 def occupancies(
     task: Task, replay: ReplayBuffer, steps: Steps, goal: jax.Array, edges: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
-    """ChronoSRL's targets for goals [batch, G]: (the fraction of each bin's steps in the goal, whether it was observed).
+    """ChronoSRL's targets for goals [batch, G]: (each bin's fraction of steps in the goal, whether it was seen).
 
     Bin j holds the times from edges[j] to below edges[j + 1]. The fraction is a mean over the radii ε, ε/2 and ε/4.
     """

@@ -158,7 +158,7 @@ class ReplayBuffer:
 
 
 def _futures(unroll: Transitions) -> tuple[jax.Array, jax.Array]:
-    """For each step, the `length` and `terminated` of its episode as far as this unroll shows them: [envs, steps] each."""
+    """For each step, the `length` and `terminated` of its episode as far as this unroll shows: [envs, steps]."""
     index = jnp.arange(unroll.age.shape[1])
     last = jax.lax.cummin(jnp.where(unroll.ended, index, index[-1]), axis=1, reverse=True)
     terminated, non_finite = (

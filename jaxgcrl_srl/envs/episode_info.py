@@ -28,7 +28,7 @@ def with_step_count(env: Env, state: State, action: jax.Array, steps: ArrayLike)
 
 
 def endings(env: Env, state: State) -> tuple[jax.Array, jax.Array]:
-    """(done, terminated). A termination is a failure, after which no goal is reached; a time limit or a success is not."""
+    """(done, terminated). No goal is reached after a termination. A time limit or a success is not one."""
     done, terminated = state.done != 0, state.done > 0
     if not is_jaxgcrls(env):
         terminated &= (state.info.get("truncation", 0) == 0) & (state.metrics["success"] == 0)

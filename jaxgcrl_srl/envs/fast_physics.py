@@ -50,7 +50,7 @@ def _fast_class(kind: type) -> type:
 
 
 def with_physics(env: Env, fast: bool) -> Env:
-    """A copy of a spring environment, wrappers and all, with our step or with Brax's. Any other is returned as it is."""
+    """A copy of a spring environment, wrappers and all, with our step or Brax's. Any other is left as it is."""
     robot = getattr(env, "unwrapped", env)
     if not isinstance(robot, PipelineEnv) or robot.backend != "spring":
         return env

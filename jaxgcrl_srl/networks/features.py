@@ -1,4 +1,4 @@
-"""How states and goals are given to the networks: as they are, in the paper, or relative to each other and normalised."""
+"""How states and goals are given to the networks: as they are, in the paper, or relative and normalised."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -64,7 +64,7 @@ class Joints:
         in_parent = Vec.constant(link.transform.pos[links]) + placing.rotate(joint_pos)
         parent_centre, self._child_centre = Vec.constant(centres[self.parents]), Vec.constant(centres[links])
         self._parent_arm, self._child_arm = in_parent - parent_centre, joint_pos - self._child_centre
-        # Brax takes the parent's velocity at the joint with the lever arm's sign reversed, and the child's at its origin.
+        # Brax takes the parent's velocity at the joint with the lever arm reversed, and the child's at its origin.
         self._parent_lever = -(in_parent + parent_centre)
         self._parent_rot, self._child_rot = placing @ joint_rot @ self.frame, joint_rot @ self.frame
 

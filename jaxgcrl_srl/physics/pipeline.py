@@ -39,7 +39,7 @@ _ENVS_IN_A_BLOCK = 64
 
 
 class SpringPipeline:
-    """`init(q, qd)` and `step(state, action)` equal Brax's `pipeline_init` and `pipeline_step`, and are fast under vmap.
+    """`init(q, qd)` and `step(state, action)` equal Brax's `pipeline_init` and `pipeline_step`. Use them under vmap.
 
     The system's numbers become constants of the compiled program. Gradients are Brax's own.
     """

@@ -187,7 +187,7 @@ def on_cpu() -> bool:
 
 
 def stored(tree: Tree) -> Tree:
-    """Computed once. XLA's CPU compiler repeats cheap work for every use, but never a division, so this divides by 1."""
+    """Computed once. XLA's CPU compiler repeats cheap work for every use, but never a division, such as this by 1."""
     if not on_cpu():
         return tree
     return jax.tree.map(lambda part: _over_one(part) if isinstance(part, jax.Array) else part, tree)

@@ -1,4 +1,4 @@
-"""Everything that defines a run: from flags, a config file, the run's own folder and a preset, and to its config.json."""
+"""Everything that defines a run: from flags, a config file, its folder and a preset, and to its config.json."""
 
 import dataclasses
 import importlib.metadata

@@ -20,7 +20,7 @@ class Stopped(Exception):
 class StopRequests:
     """Within this context, `received` is the first such signal, or 0. A second Ctrl-C leaves at once.
 
-    Afterwards the handlers are as they were. Python gives signals to the main thread alone, so in another it does nothing.
+    Afterwards the handlers are as they were. Outside the main thread, which gets the signals, it does nothing.
     """
 
     def __init__(self) -> None:

@@ -29,7 +29,7 @@ from .folder import RunFolder
 
 
 class StoredRun:
-    """Opening one reads JSON and arrays. It imports a user's agent only if this user has trained with it, or names it."""
+    """Opening one reads JSON and arrays. A user's agent is imported only if this user trained with it, or names it."""
 
     def __init__(self, run_dir: str | os.PathLike[str], step: int | None = None, agent: Any = None) -> None:
         self.folder = RunFolder(run_dir)

@@ -18,7 +18,7 @@ def time_loss(distance: jax.Array, time: jax.Array, event: jax.Array, rate: floa
 
 
 def separation_loss(distances: jax.Array, is_apart: jax.Array, event: jax.Array, margin: float) -> jax.Array:
-    """The mean of max(0, κH − d) over distances [sample, goal], for goals apart from the sample's and for its own miss."""
+    """The mean of max(0, κH − d) over distances [sample, goal], for other goals that lie apart, and own misses."""
     is_own = jnp.eye(len(event), dtype=bool)
     return _mean_where(jnp.maximum(margin - distances, 0), jnp.where(is_own, ~event[:, None], is_apart))
 

@@ -1,4 +1,4 @@
-"""The devices that a run spans: environments, replay buffer and batch are split among them, and the networks repeated."""
+"""The devices that a run spans: environments, replay buffer and batch are split, and the networks repeated."""
 
 import contextlib
 import functools
@@ -115,7 +115,7 @@ def join_processes(coordinator: str, processes: int, process_id: int, devices: i
 
 
 def own_gpus(process_id: int, each: int, visible: int) -> list[int]:
-    """Which of the visible GPUs a process takes. Without a launcher's word, a host's processes have adjacent numbers."""
+    """Which of the visible GPUs a process takes. With no launcher, a host's processes have adjacent numbers."""
     ranks = (os.environ.get(name) for name in ("SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK", "LOCAL_RANK"))
     first = int(next(filter(None, ranks), process_id)) % max(visible // each, 1) * each
     return list(range(first, first + each))

@@ -41,7 +41,7 @@ def warn_of_an_unused_checkout() -> None:
         if (folder / "jaxgcrl" / "envs").is_dir() and (folder / "jaxgcrl" / "envs").resolve() != used:
             log.warning(
                 f"YOUR CHECKOUT OF JAXGCRL IN {folder} IS NOT USED: the environments come from {used}. To train yours, "
-                "run `python -m jaxgcrl_srl` in that folder in place of `jaxgcrl`, or `pip install --no-deps -e .` there."
+                "run `python -m jaxgcrl_srl` there in place of `jaxgcrl`, or `pip install --no-deps -e .` there."
             )
             return
 
