@@ -53,7 +53,7 @@ class Bellman(ActorCritic):
         return QNetwork(self.h_dim).init(key, *(jnp.zeros((1, size)) for size in sizes))
 
     def init(self, task: Any, key: jax.Array) -> Any:
-        learner = super().init(task, key)
+        learner: Any = super().init(task, key)
         return learner.replace(params=learner.params | {"target": jax.tree.map(jnp.copy, learner.params["critic"])})
 
     def value(self, task: Any, critic: Any, state: jax.Array, action: jax.Array, goal: jax.Array) -> Any:

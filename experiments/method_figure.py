@@ -21,7 +21,7 @@ def main() -> None:
     edges = bin_edges(_HORIZON, _HORIZON)
     with figure_style():
         figure = Figure(figsize=(8, 2.7), layout="constrained")
-        hazards, curves = figure.subplots(1, 2)
+        hazards, curves = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
         for name, usual_time, colour in (("a good action", 25, PALETTE[0]), ("a worse one", 55, PALETTE[1])):
             logits = -2 - 0.5 * ((jnp.minimum(edges, usual_time) - usual_time) / 7) ** 2
             survival, q = np.exp(log_survival(logits)), q_value(logits, edges, _DISCOUNT)
@@ -30,7 +30,7 @@ def main() -> None:
             curves.fill_between(edges, survival * _DISCOUNT**edges, color=colour, alpha=0.2, linewidth=0)
         hazards.set(title="The critic predicts hazards", xlabel="steps t", ylabel="Pr(T = t | T ≥ t)")
         curves.set(title="−Q is the discounted area under S", xlabel="steps t", ylabel="S(t) = Pr(T > t)")
-        curves.legend()
+        curves.legend(loc="center right", bbox_to_anchor=(1.06, 0.7))
         figure.savefig(Path(__file__).parents[1] / "docs" / "method.png", dpi=130)
 
 

@@ -28,7 +28,7 @@ which `jaxgcrl crl --help` lists. `jaxgcrl doctor` takes the flags of `train`.""
 
 
 def _leaves(*kinds: Any) -> dict[str, Field]:
-    leaves = {}
+    leaves: dict[str, Field] = {}
     for name, field in (item for kind in kinds for item in fields_of(kind).items()):
         leaves |= _leaves(field.kind) if dataclasses.is_dataclass(field.kind) else {name: field}
     return leaves

@@ -138,6 +138,7 @@ def test_in_d4rls_letters_every_open_cell_is_a_start():
 
 def test_a_maze_without_a_border_keeps_its_free_rows_and_gets_one(jaxgcrl):
     assert read(",,,\nR,1,,\n,,,\n1,G,,\n") == ("######", "#....#", "#R#..#", "#....#", "##G..#", "######")
+    assert read("G,\n,\n,R") == ("####", "#G.#", "#..#", "#.R#", "####")
     assert "walls are added" in jaxgcrl("compare --envs ant_maze --maze-file maze.txt --out g --dry-run").err
 
 

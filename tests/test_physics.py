@@ -148,7 +148,7 @@ def test_it_can_be_differentiated():
         jnp.array([0.5])
     )
     assert position > 0
-    assert slope[0] == pytest.approx(position / 0.5, rel=1e-4)
+    assert float(slope[0]) == pytest.approx(float(position) / 0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize(

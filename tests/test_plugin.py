@@ -43,6 +43,7 @@ def test_srl_runs_under_jaxgcrls_config_environment_and_recorder(tmp_path):
         make_policy, params, metrics = agent.train_fn(
             config=run, train_env=env, eval_env=env, progress_fn=recorder.progress
         )
+    wandb.teardown()
     assert recorder.x_data == [120, 200]
     assert all(value > 0 for name in names[1:] for value in recorder.y_data[name])
     assert [path.name for path in tmp_path.glob("*.html")] == ["trial_120.html"]

@@ -21,7 +21,7 @@ from ..networks.features import Features
 from ..networks.layers import run
 from ..training.algorithm import Learner, Metrics, Params
 from . import contract
-from .agent import Agent
+from .agent import Agent, Names
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
 
@@ -83,7 +83,7 @@ class ActorCritic(Agent, abc.ABC):
     }
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
-    departures: ClassVar[tuple[str, ...]] = ("chunk", "future_discounting")
+    departures: ClassVar[Names] = ("chunk", "future_discounting")
     """The settings that make it an extension of its published method, when they differ from their defaults."""
 
     def __post_init__(self) -> None:
@@ -203,7 +203,8 @@ class ActorCritic(Agent, abc.ABC):
         self, task: Task, actor: Params, state: jax.Array, goal: jax.Array, key: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """(action, its log density)."""
-        return squashed_sample(*self._policy(task, actor, state, goal), key)
+        mean, log_std = self._policy(task, actor, state, goal)
+        return squashed_sample(mean, log_std, key)
 
     def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array:
         """[..., observation] -> [..., chunk, action]. With standard normal noise [..., chunk × action], a sample."""

@@ -7,6 +7,7 @@ from ..envs.built_in import Entry
 from ..errors import unknown_name
 
 Settings = dict[str, Any]
+Names = tuple[str, ...]
 
 _CPU_STEPS_FOR_AN_ACTION_DIMENSION = 500_000
 

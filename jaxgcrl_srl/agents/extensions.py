@@ -19,7 +19,7 @@ from ..errors import UserError, require_range
 from ..networks.features import Features, LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
 from ..training.algorithm import Learner, Metrics, Params
 from .actor_critic import ActorCritic
-from .agent import Settings
+from .agent import Names, Settings
 from .landmarks import build_map, empty_map, waypoint
 
 _ANNEALED_RATE = 0.1
@@ -36,7 +36,7 @@ class RelativeGoals(ActorCritic):
     hide_position: bool = False
     """With --relative-goals, give them neither the goal's nor the agent's own position. It suits --landmarks."""
 
-    departures = ("relative_goals", "hide_position")
+    departures: ClassVar[Names] = ("relative_goals", "hide_position")
 
     def features(self, task: Task) -> Features:
         if not self.relative_goals:
@@ -51,7 +51,7 @@ class ObservationNormalisation(ActorCritic):
     standard_states: bool = False
     """Normalise the state, but for the goal's coordinates, by its running mean and standard deviation."""
 
-    departures = ("standard_states",)
+    departures: ClassVar[Names] = ("standard_states",)
 
     def init(self, task: Task, key: jax.Array) -> Learner:
         learner = super().init(task, key)
@@ -75,7 +75,7 @@ class ActorEMA(ActorCritic):
     actor_averaging: float = 0.0
     """Act with an EMA of the actor's parameters, with this decay for each update."""
 
-    departures = ("actor_averaging",)
+    departures: ClassVar[Names] = ("actor_averaging",)
 
     def __post_init__(self) -> None:
         require_range(self, "actor_averaging", 0, 0.99999)
@@ -106,7 +106,7 @@ class Annealing(ActorCritic):
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
 
-    departures = ("anneal_steps",)
+    departures: ClassVar[Names] = ("anneal_steps",)
 
     def __post_init__(self) -> None:
         require_range(self, "anneal_steps", 0)
@@ -132,7 +132,7 @@ class MindFalls(ActorCritic):
     mind_falls: bool = False
     """Where a future goal would lie past a termination, use a random goal, or a nearby one if there are any."""
 
-    departures = ("mind_falls",)
+    departures: ClassVar[Names] = ("mind_falls",)
 
     def goals(
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
@@ -149,7 +149,7 @@ class NextGoals(ActorCritic):
     give_up_chance: float = 0.0
     """The probability that a step outside the goal does."""
 
-    departures = ("next_goal_chance", "give_up_chance")
+    departures: ClassVar[Names] = ("next_goal_chance", "give_up_chance")
 
     def __post_init__(self) -> None:
         require_range(self, "next_goal_chance give_up_chance", 0, 1)
@@ -181,7 +181,7 @@ class Landmarks(NextGoals):
     landmarks: int = 0
     """Map the visited goal space with this many landmarks, and give the actor a waypoint on the shortest route."""
 
-    departures = ("landmarks",)
+    departures: ClassVar[Names] = ("landmarks",)
 
     def __post_init__(self) -> None:
         require_range(self, "landmarks", 0, 4096)
@@ -231,7 +231,7 @@ class MoreGoalSources(Annealing):
     more_commanded: float = 0.0
     """Fraction of the other goals that give way to such goals, in the course of --anneal-steps."""
 
-    departures = ("nearby_share", "commanded_share", "more_commanded")
+    departures: ClassVar[Names] = ("nearby_share", "commanded_share", "more_commanded")
 
     def __post_init__(self) -> None:
         require_range(self, "more_commanded", 0, 1)

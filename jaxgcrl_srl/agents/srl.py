@@ -13,6 +13,7 @@ from ..networks.hazard_critic import HazardCritic, Prediction
 from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
 from ..survival.value import log_arrival_value
 from ..training.algorithm import Params
+from .agent import Names
 from .extensions import Extensions
 from .paper_srl import PaperSRL, SurvivalBatch
 
@@ -30,7 +31,7 @@ class OccupancyHead(PaperSRL):
     occupancy_head: bool = False
     """The critic also predicts the time spent in the goal, and the actor seeks it as much as episodes terminate."""
 
-    departures = ("occupancy_head",)
+    departures: ClassVar[Names] = ("occupancy_head",)
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         labels = super().label(task, replay, steps, goals)
@@ -68,7 +69,7 @@ class LogValue(PaperSRL):
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
 
-    departures = ("log_value",)
+    departures: ClassVar[Names] = ("log_value",)
 
     def __post_init__(self) -> None:
         if self.log_value and self.tail:

@@ -21,6 +21,8 @@ from ..runs.fields import ALIASES, TRUTHS, Field, fields_of, unknown_setting, wh
 from ..runs.settings import Choice, RunSettings
 
 Settings = TypeVar("Settings")
+# Subscripted at run time.
+_Annotated: Any = Annotated
 
 _registry = tyro.constructors.ConstructorRegistry()
 
@@ -101,7 +103,7 @@ def respelled(arguments: Sequence[str], switches: Collection[str]) -> list[str]:
 
 def _leaves_of(kind: Any) -> dict[str, Any]:
     """The type of each setting, through nested dataclasses."""
-    leaves = {}
+    leaves: dict[str, Any] = {}
     for name, field in fields_of(kind).items():
         leaves |= _leaves_of(field.kind) if dataclasses.is_dataclass(field.kind) else {name: field.kind}
     return leaves
@@ -140,11 +142,11 @@ def _in_groups(agent: type, defaults: dict[str, Any]) -> type:
     parts = []
     for owner, fields in groups.items():
         specifications = [
-            (name, Annotated[field.kind, tyro.conf.arg(help=field.help)], defaults.get(name, field.default))
+            (name, _Annotated[field.kind, tyro.conf.arg(help=field.help)], defaults.get(name, field.default))
             for name, field in fields.items()
         ]
         group = dataclasses.make_dataclass(owner.__name__, specifications, frozen=True)
-        about = Annotated[group, tyro.conf.arg(help=(inspect.getdoc(owner) or "").partition("\n")[0])]
+        about = _Annotated[group, tyro.conf.arg(help=(inspect.getdoc(owner) or "").partition("\n")[0])]
         parts.append((re.sub(r"(?<=[a-z])(?=[A-Z])", "_", owner.__name__).lower(), about, group()))
     kind = dataclasses.make_dataclass("Train", parts)
     kind.__doc__ = "Trains an agent. The same command again goes on where the run stopped."

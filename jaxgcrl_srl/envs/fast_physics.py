@@ -56,7 +56,8 @@ def with_physics(env: Env, fast: bool) -> Env:
         return env
     if env is not robot:
         return rewrapped(env, with_physics(env.env, fast)) if "env" in vars(env) else env
-    twin, braxs_class = copy.copy(robot), getattr(robot, "braxs_class", type(robot))
+    braxs_class: Any = getattr(robot, "braxs_class", type(robot))
+    twin = copy.copy(robot)
     twin.keeps_braxs_step = not fast
     twin.__class__ = _fast_class(braxs_class) if fast else braxs_class
     return twin

@@ -198,7 +198,7 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     """Drops the text above and below the maze. A row with a typing mistake in it is no title, and stays."""
 
     def is_clean(row: _Row) -> bool:
-        return all(_is_symbol(cell) for cell in row.cells if cell) and sum(map(bool, row.cells)) > 1
+        return all(_is_symbol(cell) for cell in row.cells if cell) and any(row.cells) and len(row.cells) > 1
 
     clean = [row for row in rows if is_clean(row)]
     # A title such as "#1" is clean too, so the width is the commonest one.

@@ -151,7 +151,9 @@ class SpringPipeline:
 
     def _joint_state(self, links: Links) -> tuple[jax.Array, jax.Array, Any]:
         """q, qd, and Brax's (j, jd, a_p, a_c)."""
-        qs, qds, frames = [], [], []
+        qs: list[Scalar] = []
+        qds: list[Scalar] = []
+        frames = []
         for joints in self._joints:
             ends, shape = stored(joints.anchors(links)), (len(joints.links), links.pos.x.shape[1])
             q, qd = filled(joints.coordinates(ends), shape)

@@ -69,7 +69,7 @@ class Vec(NamedTuple):
     def __neg__(self) -> "Vec":
         return ZERO - self
 
-    def __mul__(self, factor: Scalar) -> "Vec":  # type: ignore[override]
+    def __mul__(self, factor: Scalar) -> "Vec":
         return Vec(*(times(part, factor) for part in self))
 
     def dot(self, other: "Vec") -> Scalar:
@@ -202,7 +202,7 @@ def _over_one(array: jax.Array) -> jax.Array:
 def arctan2(y: jax.Array, x: jax.Array) -> jax.Array:
     """XLA's own calls the C library for one number at a time."""
     ratio = jnp.minimum(abs(x), abs(y)) / jnp.maximum(jnp.maximum(abs(x), abs(y)), 1e-30)
-    angle = ratio * functools.reduce(lambda total, term: total * ratio**2 + term, _ARCTAN_TERMS)
+    angle = ratio * functools.reduce(lambda total, term: total * ratio**2 + term, _ARCTAN_TERMS, jnp.zeros(()))
     angle = jnp.where(abs(y) > abs(x), np.pi / 2 - angle, angle)
     angle = jnp.where(x < 0, np.pi - angle, angle)
     return jnp.where(y < 0, -angle, angle)

@@ -139,7 +139,7 @@ def _draw_published(axes: Axes, group: Group, look: dict[str, Any]) -> bool:
     points = counterpart(group)
     for point in [point for point in points if point.step <= group.settings["total_env_steps"]] or points[:1]:
         axes.plot(point.step, point.mean, **look | _PUBLISHED)
-        if point.lowest is not None:
+        if point.lowest is not None and point.highest is not None:
             axes.plot([point.step] * 2, [point.lowest, point.highest], "_-", color=look["color"], linewidth=1)
     return bool(points)
 

@@ -26,7 +26,7 @@ def read_config_file(name: str) -> Config:
     path = path / "config.json" if path.is_dir() else path
     try:
         text = decoded(path.read_bytes())
-        parse = {".json": _json, ".toml": tomllib.loads}.get(path.suffix.lower(), _yaml)
+        parse: Any = {".json": _json, ".toml": tomllib.loads}.get(path.suffix.lower(), _yaml)
         settings = parse(text)
     except OSError as error:
         raise UserError(f"cannot read the config file {path}: {error.strerror}.") from error

@@ -81,6 +81,9 @@ class EvalSettings(PlaySettings):
 
 
 class Player:
+    env: Any
+    env_name: str
+
     def __init__(self, run_dir: str | os.PathLike[str], settings: PlaySettings) -> None:
         self.run, self.seed = StoredRun(run_dir, settings.step, settings.agent), settings.seed
         start_platform(None)

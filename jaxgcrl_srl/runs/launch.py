@@ -18,7 +18,7 @@ from flax import traverse_util
 from .. import user_code
 from ..envs.task import Task
 from ..errors import RunError, UserError
-from ..training.algorithm import Metrics, Params
+from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import Devices, is_first_process, largest_of_all_processes
 from ..training.loop import Loop, Progress
 from ..training.probe import probe
@@ -167,7 +167,7 @@ class Launch:
     @contextlib.contextmanager
     def _claimed(self, planned_steps: int) -> Iterator[Config]:
         """Holds the folder for this run, and gives the config.json that it should have."""
-        config = self.configuration.to_config(self.train_env) | {"planned_steps": planned_steps}
+        config: Config = self.configuration.to_config(self.train_env) | {"planned_steps": planned_steps}
         self.folder.check_accepts(config)
         with self.folder.locked() if is_first_process() else contextlib.nullcontext():
             largest_of_all_processes(0)
@@ -225,7 +225,7 @@ def _kept_records(stored: Config, config: Config) -> Config:
     """A resumed run keeps its record of how it began, and is told what has changed since."""
     if stored and stored["versions"] != config["versions"]:
         log.warning("package versions differ from those in config.json, so numbers may differ in rounding.")
-    if stored.get("env_source", config["env_source"])["sha256"] != config["env_source"]["sha256"]:
+    if (stored.get("env_source") or config["env_source"])["sha256"] != config["env_source"]["sha256"]:
         log.warning(f"the environment's file, {config['env_source']['file']}, has changed since this run began.")
     new = config | {"wandb_id": sweep_trial() or secrets.token_hex(8)}
     return {name: stored.get(name, new[name]) for name in ("wandb_id", "versions", "env_source")}
@@ -254,4 +254,4 @@ def _start(trainer: Trainer, borrowed: Params | None) -> TrainState:
     if borrowed is None:
         return state
     params = jax.jit(lambda: borrowed, out_shardings=trainer.devices.repeated)()
-    return state.replace(learner=state.learner.replace(params=params))
+    return TrainState(Learner(params, state.learner.optimiser), state.episodes, state.replay)

@@ -68,7 +68,7 @@ class StoredRun:
             user_code.check_trusted(name, run.env_args if arguments else None, self.folder.path, "--env")
         if layout is None and name in MAZE_FILE_ENVS:
             layout = own_layout if name == own_name else configuration.layout_for(name)
-        kept = {"maze_size_scaling": run.maze_size_scaling if is_maze(name) else None}
+        kept: dict[str, Any] = {"maze_size_scaling": run.maze_size_scaling if is_maze(name) else None}
         given = {setting: value for setting, value in changes.items() if value is not None}
         unused: dict[str, Any] = dict.fromkeys(("eval_env", "maze_file", "eval_maze_file"))
         settings = dataclasses.replace(run, env=name, env_args=arguments, **unused | kept | given)

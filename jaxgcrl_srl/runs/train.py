@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -104,7 +103,7 @@ def _naming(env: Any) -> Config:
         return {"env": env_name(env)}
     robot, maze = getattr(env, "unwrapped", env), maze_of(env)
     attributes = {**getattr(robot, "__dict__", {}), **getattr(env, "__dict__", {})}
-    plain = {name: value for name, value in attributes.items() if isinstance(value, int | float | str)}
+    plain: Config = {name: value for name, value in attributes.items() if isinstance(value, int | float | str)}
     plain |= {"maze": maze.layout.rows, "maze_size_scaling": maze.scale} if maze else {}
-    plain = {name: value for name, value in plain.items() if not re.fullmatch("resets_itself|keeps_braxs_step", name)}
+    plain = {name: value for name, value in plain.items() if name not in ("resets_itself", "keeps_braxs_step")}
     return {"env": env_name(env), "env_args": json.dumps(plain)}

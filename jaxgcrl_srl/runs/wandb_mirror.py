@@ -10,6 +10,7 @@ import wandb
 
 from ..errors import RunError
 from ..training.algorithm import Metrics
+from .configuration import sweep_trial
 from .folder import RunFolder
 from .migrations import Config
 from .signals import Stopped
@@ -22,8 +23,8 @@ _CONNECT_SECONDS, _FINISH_SECONDS = 20, 30
 class WandbMirror:
     def __init__(self, folder: RunFolder, config: Config) -> None:
         self._folder, self._config = folder, config
-        # A script that has opened a run of its own, as a sweep's function does, also closes it.
-        self._run: Any = wandb.run
+        # A sweep's function may have opened the trial's run already, and then also closes it.
+        self._run: Any = wandb.run if sweep_trial() else None
         self._is_ours = self._run is None
         # Clusters often set the mode for every program.
         mode = os.environ.get("WANDB_MODE", "online")

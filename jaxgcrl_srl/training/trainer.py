@@ -63,7 +63,7 @@ class Trainer:
                 raise UserError("a randomization_fn works on one device only.")
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent = self.agent
-        act, next_goal = (functools.partial(method, self.task) for method in (agent.act_chunk, agent.next_goal))
+        act, next_goal = functools.partial(agent.act_chunk, self.task), functools.partial(agent.next_goal, self.task)
         behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts)
         return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
@@ -116,7 +116,8 @@ class Trainer:
         )
         replay, counts = self._store(state.replay, seen.transitions)
         if self.agent.review_interval and iteration % self.agent.review_interval == 0:
-            learner = learner.replace(params=self._review(self._seeds(_REVIEW, iteration), learner.params, replay))
+            params = self._review(self._seeds(_REVIEW, iteration), learner.params, replay)
+            learner = Learner(params, learner.optimiser)
         if iteration >= self.schedule.warm_up:
             learner, losses = self._compiled_learn(self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)

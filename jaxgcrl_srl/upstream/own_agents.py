@@ -143,7 +143,7 @@ class _AtFullPrecision(Wrapper):
 
 def _as_they_need(env: Env) -> Env:
     """With our corrections. CRL hashes the items of `goal_indices`, which current JAX refuses for a JAX array."""
-    wrapped = _AtFullPrecision(env)
+    wrapped: Any = _AtFullPrecision(env)
     vars(wrapped).update(corrections(env))
     wrapped.goal_indices = np.asarray(wrapped.goal_indices)
     return wrapped
