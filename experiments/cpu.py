@@ -32,12 +32,27 @@ class Study(NamedTuple):
     """The flags of each grid, by the name of its folder."""
 
 
-def shortened(steps: str) -> str:
-    return f"--total-env-steps {steps} --anneal-steps {steps}"
-
-
 STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 1 2 3"}),
+    "baselines": Study(
+        "scaled CRL+ and ChronoSRL there", {"cpu": "--agents scaled_crl chrono_srl --envs ant_big_maze --seeds 1 2 3"}
+    ),
+    "without": Study(
+        "SRL+ there without one extension",
+        {
+            f"no_{name}": f"--agents srl --envs ant_big_maze --seeds 1 --exp-name no_{name} {flags}"
+            for name, flags in UNDO.items()
+        },
+    ),
+    "others": Study(
+        "SRL+ on other tasks",
+        {
+            "point": "--agents srl --envs simple_big_maze --seeds 1 2 3",
+            "mazes": "--agents srl --envs ant_u4_maze ant_hardest_maze --seeds 1 2",
+            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 1",
+            "open": "--agents srl --envs ant reacher arm_reach --seeds 1",
+        },
+    ),
 }
 
 

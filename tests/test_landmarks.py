@@ -16,9 +16,11 @@ def is_free(points):
 def corridor():
     random = np.random.default_rng(0)
     starts = random.uniform(0, 12, (12_000, 2))
-    ends = starts + random.normal(0, 0.3, starts.shape)
-    kept = is_free(starts) & is_free(ends)
-    return jax.jit(build_map, static_argnums=2)(starts[kept], ends[kept], 128, 2.0)
+    moves = starts[:, None] + np.cumsum(random.normal(0, 0.3, (len(starts), 8, 2)), axis=1)
+    # A fast robot gets right round the wall within one move.
+    starts[-1], moves[-1] = (3, 5), [(3, 7), (3.5, 8.5), (5, 9), (7, 9), (8.5, 8.5), (9, 7), (9, 6), (9, 5)]
+    kept = is_free(starts) & is_free(moves).all(axis=0)
+    return jax.jit(build_map, static_argnums=2)(starts[kept], moves[kept], 128, 2.0)
 
 
 def test_following_the_waypoints_leads_round_the_wall_by_nearly_the_shortest_route(corridor):

@@ -295,3 +295,10 @@ def test_an_environment_that_resets_itself_by_hand_is_found_out():
     steps = collected(env)
     assert steps.terminated.any()
     assert (steps.achieved[steps.terminated, 0] > 0.9).all()
+
+
+def test_a_future_sequence_can_end_on_the_episodes_last_state():
+    samples, _ = sampled_goals(3)
+    last = [goals == step["path"][-3:].tolist() for step, goals in samples if len(step["path"]) - step["age"] == 5]
+    # Two offsets fit, with weights 1 and γ.
+    assert np.mean(last) == pytest.approx(0.8 / 1.8, abs=0.08)

@@ -212,12 +212,11 @@ class Landmarks(NextGoals):
 
     def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any:
         steps = replay.sample(task, key, _MOVES_FOR_A_LANDMARK * self.landmarks // devices)
-        ends = replay.future(steps, jnp.full((len(steps.env), 1), _STEPS_IN_A_MOVE))[:, 0]
-        return task.achieved(steps.state), ends
+        return task.achieved(steps.state), replay.future(steps, 1 + jnp.arange(_STEPS_IN_A_MOVE)[None])
 
     def review(self, task: Task, params: Params, survey: Any) -> Params:
-        starts, ends = survey
-        return params | {"landmarks": build_map(starts, ends, self.landmarks, _RADII_TO_A_WAYPOINT * task.radius)}
+        starts, moves = survey
+        return params | {"landmarks": build_map(starts, moves, self.landmarks, _RADII_TO_A_WAYPOINT * task.radius)}
 
 
 @dataclass(frozen=True, kw_only=True)

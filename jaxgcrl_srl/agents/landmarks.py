@@ -17,6 +17,7 @@ _DIRECT, _NO_ROUTE = -1, 1e9
 _CANDIDATES_FOR_A_LANDMARK = 32
 # A waypoint must be far enough to have a direction, however coarse the map is.
 _LEAST_SPACINGS_AHEAD = 2.5
+_NEIGHBOURHOOD, _COST_OF_EDGINESS = 4.0, 2.0
 # Below 1, so that of the landmarks on the shortest route the farthest wins.
 _WEIGHT_OF_THE_WAY_THERE = 0.8
 
@@ -25,23 +26,30 @@ def empty_map(count: int, goal_size: int) -> Map:
     return {"positions": jnp.zeros((count, goal_size)), "waypoints": jnp.full((count, count), _DIRECT, jnp.int32)}
 
 
-def build_map(starts: jax.Array, ends: jax.Array, count: int, ahead: float) -> Map:
-    """From short moves that were observed, [moves, G] each. Waypoints lie up to `ahead` along the route."""
+def build_map(starts: jax.Array, moves: jax.Array, count: int, ahead: float) -> Map:
+    """From observed starts [n, G] and the next steps of each, [n, steps, G]. Waypoints lie up to `ahead` on a route."""
     seeds, spacing = _farthest_points(starts[: _CANDIDATES_FOR_A_LANDMARK * count], count)
-    first, last = _nearest(starts, seeds), _nearest(ends, seeds)
+    reach = jnp.maximum(ahead, _LEAST_SPACINGS_AHEAD * spacing)
+    first, last = _nearest(starts, seeds), _nearest(_last_within(starts, moves, reach / 2), seeds)
     # The mean of a landmark's points lies farther from the walls than the farthest point does.
     visits = jnp.zeros(count).at[first].add(1.0)[:, None]
     positions = jnp.where(visits > 0, jnp.zeros_like(seeds).at[first].add(starts) / jnp.maximum(visits, 1), seeds)
     joined = jnp.eye(count, dtype=bool).at[first, last].set(True)
-    routes = _shortest_routes(jnp.where(joined | joined.T, jnp.sqrt(_squares(positions, positions)), _NO_ROUTE))
-    reach = jnp.maximum(ahead, _LEAST_SPACINGS_AHEAD * spacing)
+    lengths = jnp.where(joined | joined.T, jnp.sqrt(_squares(positions, positions)), _NO_ROUTE)
+    routes = _shortest_routes(lengths)
+    # The straight line to a waypoint cuts corners, so routes keep to the middle of a passage.
+    edginess = _edginess(positions, routes < _NEIGHBOURHOOD * spacing) / (spacing + 1e-9)
+    costs = _shortest_routes(lengths * (1 + _COST_OF_EDGINESS * (edginess[:, None] + edginess) / 2))
 
-    def from_one(way_there: jax.Array) -> jax.Array:
-        costs = routes + _WEIGHT_OF_THE_WAY_THERE * way_there[:, None]
-        return jnp.argmin(jnp.where(way_there[:, None] <= reach, costs, jnp.inf), axis=0)
+    def from_one(route: jax.Array, cost: jax.Array) -> jax.Array:
+        through = costs + _WEIGHT_OF_THE_WAY_THERE * cost[:, None]
+        return jnp.argmin(jnp.where(route[:, None] <= reach, through, jnp.inf), axis=0)
 
-    is_direct = (routes <= reach) | (routes >= _NO_ROUTE)
-    return {"positions": positions, "waypoints": jnp.where(is_direct, _DIRECT, jax.lax.map(from_one, routes))}
+    chosen, is_direct = (
+        jax.lax.map(lambda row: from_one(*row), (routes, costs)),
+        (routes <= reach) | (routes >= _NO_ROUTE),
+    )
+    return {"positions": positions, "waypoints": jnp.where(is_direct, _DIRECT, chosen)}
 
 
 def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
@@ -49,6 +57,18 @@ def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
     positions = jnp.asarray(landmarks["positions"])
     chosen = jnp.asarray(landmarks["waypoints"])[_nearest(position, positions), _nearest(goal, positions)]
     return jnp.where(chosen[..., None] == _DIRECT, goal, positions[chosen])
+
+
+def _edginess(positions: jax.Array, are_neighbours: jax.Array) -> jax.Array:
+    """How far each landmark is from the mean of its neighbours: near 0 in the open, and large at the map's edge."""
+    weights = are_neighbours / jnp.maximum(are_neighbours.sum(axis=1, keepdims=True), 1)
+    return jnp.linalg.norm(jnp.sum(weights[..., None] * (positions - positions[:, None]), axis=1), axis=-1)
+
+
+def _last_within(starts: jax.Array, moves: jax.Array, limit: jax.Array) -> jax.Array:
+    """Where each move ends if it is cut at this distance. A fast robot's long move would be an edge across a corner."""
+    is_near = jnp.cumprod(jnp.linalg.norm(moves - starts[:, None], axis=-1) <= limit, axis=1)
+    return moves[jnp.arange(len(moves)), jnp.maximum(is_near.sum(axis=1) - 1, 0)]
 
 
 def _farthest_points(points: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
