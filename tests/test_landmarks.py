@@ -23,16 +23,17 @@ def corridor():
     return jax.jit(build_map, static_argnums=2)(starts[kept], moves[kept], 128, 2.0)
 
 
-def test_following_the_waypoints_leads_round_the_wall_by_nearly_the_shortest_route(corridor):
+def test_following_the_waypoints_leads_round_the_wall_with_room_and_no_detour(corridor):
     position, goal, toward = np.array([2.0, 1.0]), np.array([10.0, 1.0]), jax.jit(waypoint)
-    steps = 0
-    while np.linalg.norm(position - goal) > 0.1 and steps < 400:
+    path = []
+    while np.linalg.norm(position - goal) > 0.1 and len(path) < 400:
         way = np.asarray(toward(corridor, position, goal)) - position
-        # Like a robot, it slides along a wall that it meets.
-        moves = position + 0.1 * way / np.linalg.norm(way) * np.array([[1, 1], [1, 0], [0, 1]])
-        position, steps = moves[np.argmax(is_free(moves))], steps + 1
-    shortest = 2 * np.hypot(2, 7) + 4
-    assert shortest - 0.2 < 0.1 * steps < 1.2 * shortest
+        position = position + 0.1 * way / np.linalg.norm(way)
+        path.append(position)
+    along_the_wall, along_the_middle = 2 * np.hypot(2, 7) + 4, 9 + 8 + 9
+    assert along_the_wall < 0.1 * len(path) < along_the_middle
+    assert is_free(np.array(path)).all()
+    assert np.linalg.norm(np.array(path)[:, None] - [(4, 8), (8, 8)], axis=-1).min() > 0.5
 
 
 def test_a_near_goal_and_any_goal_on_an_empty_map_are_headed_for_directly(corridor):
