@@ -50,6 +50,10 @@ class Devices:
 
         return _shard_map()(with_own_key, mesh=self.mesh, in_specs=(REPEATED, *arguments), out_specs=SPLIT)
 
+    def whole(self, tree: Any) -> Any:
+        """Tells the compiler that every device is to hold all of these traced arrays."""
+        return tree if self.count == 1 else jax.lax.with_sharding_constraint(tree, self.repeated)
+
     def put(self, numbers: int | list[int]) -> jax.Array:
         """On every device."""
         array = np.array(numbers, dtype=np.uint32)

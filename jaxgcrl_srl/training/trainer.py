@@ -163,8 +163,7 @@ class Trainer:
         survey = self.devices.each(lambda key, replay: agent.survey(task, replay, key, self.devices.count), SPLIT)
 
         def review(seeds: jax.Array, params: Params, replay: ReplayBuffer) -> Params:
-            found = jax.lax.with_sharding_constraint(survey(key_of(seeds), replay), self.devices.repeated)
-            return agent.review(task, params, found)
+            return agent.review(task, params, self.devices.whole(survey(key_of(seeds), replay)))
 
         return jax.jit(review, out_shardings=self.devices.repeated)
 
@@ -177,12 +176,14 @@ class Trainer:
         )
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
-            return self.agent.update(self.task, learner, sample(keys[0], replay, updates), keys[1])
+            return self.devices.whole(self.agent.update(self.task, learner, sample(keys[0], replay, updates), keys[1]))
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
         # The last update can spoil the parameters while its own loss is finite.
-        numbers = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves((learner.params, losses))])
+        # Kept whole: where JAX 0.4.25 chose to split these numbers over devices, it took finite ones for NaN.
+        leaves = jax.tree.leaves(self.devices.whole((learner.params, losses)))
+        numbers = self.devices.whole(jnp.concatenate([leaf.ravel() for leaf in leaves]))
         return learner, {"losses": jax.tree.map(jnp.mean, losses), "finite": jnp.isfinite(numbers).all()}
 
 
