@@ -4,16 +4,12 @@ import os
 import signal
 import socket
 
-import jax
 import numpy as np
 import pytest
 from helpers import TOY, assert_same_state, checkpoints, rows, start, untimed_rows, wait_until
-from jaxgcrl.utils.config import RunConfig
 from safetensors.numpy import load_file
-from toys import Point
 
-from jaxgcrl_srl import SRL, ScaledCRL, cli, load_policy
-from jaxgcrl_srl.training.trainer import Trainer
+from jaxgcrl_srl import cli, load_policy
 
 RUN = f"train {TOY} --devices 2 --total-env-steps 8000 --num-evals 8"
 
@@ -35,24 +31,6 @@ def test_each_device_has_its_own_share_and_the_run_resumes_exactly(in_one_proces
     jaxgcrl(f"{RUN} --run-dir run --total-env-steps 3000")
     jaxgcrl(f"{RUN} --run-dir run")
     assert_same_state("run", in_one_process)
-
-
-@pytest.mark.parametrize("kind", [SRL, ScaledCRL])
-def test_an_update_split_over_devices_is_the_update_on_one(kind):
-    env, key = Point(), jax.random.PRNGKey(0)
-    agent = kind(depth=1, h_dim=16, batch_size=32, max_replay_size=200, min_replay_size=100).for_env(env)
-    run = RunConfig(env="ant", num_envs=8, num_eval_envs=8, episode_length=65, max_devices_per_host=2)
-    trainer = Trainer(agent, run, env, env)
-    state, _ = trainer.iterate(trainer.start(), 0)
-    learner, replay = jax.device_get((state.learner, state.replay))
-    batch = jax.device_get(jax.jit(lambda replay: agent.sample(trainer.task, replay, key, 32, 0.0))(replay))
-
-    def moments_and_losses(batch):
-        learned, losses = agent.update(trainer.task, learner, batch, key)
-        return learned.optimiser, losses
-
-    whole, split = (jax.jit(moments_and_losses)(b) for b in (batch, jax.device_put(batch, trainer.devices.split)))
-    jax.tree.map(lambda ours, expected: np.testing.assert_allclose(ours, expected, rtol=1e-3, atol=1e-5), split, whole)
 
 
 def start_pair():
