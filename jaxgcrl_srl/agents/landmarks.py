@@ -17,7 +17,7 @@ _DIRECT, _NO_ROUTE = -1, 1e9
 _CANDIDATES_FOR_A_LANDMARK = 32
 # A waypoint must be far enough to have a direction, however coarse the map is.
 _LEAST_SPACINGS_AHEAD = 2.5
-_NEIGHBOURHOOD, _COST_OF_EDGINESS = 4.0, 2.0
+_NEIGHBOURHOOD, _COST_OF_EDGINESS = 4.0, 4.0
 # Below 1, so that of the landmarks on the shortest route the farthest wins.
 _WEIGHT_OF_THE_WAY_THERE = 0.8
 
