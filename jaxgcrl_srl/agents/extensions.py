@@ -285,7 +285,7 @@ class Landmarks(NextGoals):
 
 @dataclass(frozen=True, kw_only=True)
 class MoreGoalSources(Annealing):
-    """Extensions that no preset uses."""
+    """Extensions: more sources of goals."""
 
     nearby_share: float = 0.0
     """Fraction of goals that are the state plus the displacement from another sample to its future goal."""
@@ -319,7 +319,9 @@ class Extensions(MoreGoalSources, Landmarks, MindFalls, ActorEMA, ObservationNor
 
     presets: ClassVar = {
         "cpu": {
-            **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25, "mind_falls": True},
+            **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25},
+            # Any share of nearby goals makes `mind_falls` use them, and that is all that this one is for.
+            **{"mind_falls": True, "nearby_share": 0.001},
             **{"relative_goals": True, "hide_position": True, "standard_states": True, "actor_averaging": 0.995},
             **{"landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005},
         }
