@@ -204,15 +204,13 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()
 
 
-def test_the_cpu_preset_differs_between_environments_only_by_its_steps_and_the_robots_own_numbers():
+def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
     configurations = [configured(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "humanoid")]
     assert [configuration.run.total_env_steps for configuration in configurations] == [1_000_000, 4_000_000, 8_500_000]
     assert all(
         configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
     )
-    agents = [configuration.agent for configuration in configurations]
-    assert [agent.body_frame for agent in agents] == [None, (3, 15), None]
-    assert len({agent.replace(anneal_steps=1, dwell=1, body_frame=None) for agent in agents}) == 1
+    assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in configurations}) == 1
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():

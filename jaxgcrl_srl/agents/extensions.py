@@ -16,15 +16,7 @@ from ..data.replay import ReplayBuffer, Steps
 from ..envs.built_in import Entry
 from ..envs.task import Task
 from ..errors import UserError, require_range
-from ..networks.features import (
-    Features,
-    LocalFeatures,
-    RelativeFeatures,
-    in_body_frame,
-    no_moments,
-    normalised,
-    with_batch,
-)
+from ..networks.features import Features, LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
 from ..training.algorithm import Learner, Metrics, Params
 from .actor_critic import ActorCritic
 from .agent import Names, Settings
@@ -36,60 +28,7 @@ _RADII_TO_A_WAYPOINT, _RADII_PAST_A_LANDMARK = 6.0, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class BodyFrame(ActorCritic):
-    """Extension: the robot's own frame."""
-
-    body_frame: tuple[int, int] | None = None
-    """Where the torso's quaternion and its linear velocity begin in the state: 3 15 for the Ant. The networks then get
-    the velocity, and a relative goal, as seen from the robot's heading."""
-
-    departures: ClassVar[Names] = ("body_frame",)
-
-    def __post_init__(self) -> None:
-        if self.body_frame is not None and (len(self.body_frame) != 2 or min(self.body_frame) < 0):
-            raise UserError(f"--body-frame takes two places in the state, or None; not {list(self.body_frame)}.")
-        super().__post_init__()
-
-    @classmethod
-    def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
-        settings = super().preset(name, env, action_size)
-        return {"body_frame": env.torso} | settings if name == "cpu" and env else settings
-
-    def init(self, task: Task, key: jax.Array) -> Learner:
-        if self.body_frame:
-            rotation, velocity = self.body_frame
-            places = [*range(rotation, rotation + 4), *range(velocity, velocity + 2), *task.goal_indices]
-            if max(places) >= task.state_dim or len(set(places)) < len(places) or task.goal_size < 2:
-                raise UserError(
-                    f"--body-frame {rotation} {velocity} does not fit a state of {task.state_dim} numbers with the "
-                    f"goal's at {list(task.goal_indices)}. It needs a quaternion, a velocity, and a goal in x and y."
-                )
-        return super().init(task, key)
-
-    @property
-    def heading(self) -> tuple[int, ...]:
-        """Where its cosine and sine are in a state as `turned` gives it."""
-        return (self.body_frame[0], self.body_frame[0] + 1) if self.body_frame else ()
-
-    def turned(self, state: jax.Array) -> jax.Array:
-        return in_body_frame(state, *self.body_frame) if self.body_frame else state
-
-    def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
-        return self.turned(state)
-
-    def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        if self.changes_states:
-            states = (name for name in batch._fields if name.endswith("state"))
-            batch = batch._replace(**{name: self.shown(task, learner.params, getattr(batch, name)) for name in states})
-        return super().update(task, learner, batch, key)
-
-    @property
-    def changes_states(self) -> bool:
-        return bool(self.body_frame)
-
-
-@dataclass(frozen=True, kw_only=True)
-class RelativeGoals(BodyFrame):
+class RelativeGoals(ActorCritic):
     """Extension: relative goals."""
 
     relative_goals: bool = False
@@ -102,11 +41,11 @@ class RelativeGoals(BodyFrame):
     def features(self, task: Task) -> Features:
         if not self.relative_goals:
             return super().features(task)
-        return (LocalFeatures if self.hide_position else RelativeFeatures)(task, self.heading)
+        return LocalFeatures(task) if self.hide_position else RelativeFeatures(task)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ObservationNormalisation(BodyFrame):
+class ObservationNormalisation(ActorCritic):
     """Extension: observation normalisation."""
 
     standard_states: bool = False
@@ -118,17 +57,14 @@ class ObservationNormalisation(BodyFrame):
         learner = super().init(task, key)
         return _with(learner, moments=no_moments(task)) if self.standard_states else learner
 
-    @property
-    def changes_states(self) -> bool:
-        return self.standard_states or super().changes_states
-
     def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
-        state = super().shown(task, params, state)
-        return normalised(task, params["moments"], state, self.heading) if self.standard_states else state
+        return normalised(task, params["moments"], state) if self.standard_states else state
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         if self.standard_states:
-            learner = _with(learner, moments=with_batch(learner.params["moments"], self.turned(batch.state)))
+            learner = _with(learner, moments=with_batch(learner.params["moments"], batch.state))
+            states = (name for name in batch._fields if name.endswith("state"))
+            batch = batch._replace(**{name: self.shown(task, learner.params, getattr(batch, name)) for name in states})
         return super().update(task, learner, batch, key)
 
 
@@ -285,7 +221,7 @@ class Landmarks(NextGoals):
 
 @dataclass(frozen=True, kw_only=True)
 class MoreGoalSources(Annealing):
-    """Extensions: more sources of goals."""
+    """Extensions that no preset uses."""
 
     nearby_share: float = 0.0
     """Fraction of goals that are the state plus the displacement from another sample to its future goal."""
@@ -319,9 +255,7 @@ class Extensions(MoreGoalSources, Landmarks, MindFalls, ActorEMA, ObservationNor
 
     presets: ClassVar = {
         "cpu": {
-            **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25},
-            # Any share of nearby goals makes `mind_falls` use them, and that is all that this one is for.
-            **{"mind_falls": True, "nearby_share": 0.001},
+            **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25, "mind_falls": True},
             **{"relative_goals": True, "hide_position": True, "standard_states": True, "actor_averaging": 0.995},
             **{"landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005},
         }

@@ -37,12 +37,9 @@ class Entry:
     """The width of a cell, for mazes and no others."""
     layout: Layout | None = None
     """None in a maze that comes from the user's file."""
-    torso: tuple[int, int] | None = None
-    """Where the quaternion and the velocity begin in the state, where turning leaves the task the same."""
 
 
 _ANT, _ANT_AND_OBJECT, _HUMANOID = Sizes(31, 8, 2, 0.5), Sizes(33, 8, 2, 0.5), Sizes(271, 17, 3, 0.5)
-_ANT_TORSO = (3, 15)
 _PUSHER, _CUBE = Sizes(23, 7, 3, 0.1), Sizes(21, 5, 3, 0.1)
 _HUMANOID_SETTINGS = {"dwell": 32, "batch_size": 1024}
 
@@ -60,8 +57,8 @@ def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS._
 
 
 BUILT_IN_ENVS: dict[str, Entry] = {
-    **_listed("ant", _ANT, "spring", torso=_ANT_TORSO),
-    **_listed("ant_random_start", _ANT, "spring", torso=_ANT_TORSO),
+    **_listed("ant", _ANT, "spring"),
+    **_listed("ant_random_start", _ANT, "spring"),
     **_listed("ant_ball", _ANT_AND_OBJECT, "spring"),
     **_listed("ant_push", _ANT_AND_OBJECT, "mjx", backends=("mjx",)),
     **_listed("humanoid", _HUMANOID, "spring", paper=_HUMANOID_SETTINGS),
@@ -83,7 +80,7 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
     "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
     **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0)),
-    **_mazes("ant", Entry(_ANT, "spring", jaxgcrl.AntMaze, scale=4.0, torso=_ANT_TORSO)),
+    **_mazes("ant", Entry(_ANT, "spring", jaxgcrl.AntMaze, scale=4.0)),
     **_mazes("humanoid", Entry(_HUMANOID, "spring", jaxgcrl.HumanoidMaze, paper=_HUMANOID_SETTINGS, scale=2.0)),
     **_mazes("ant_ball", Entry(_ANT_AND_OBJECT, "spring", jaxgcrl.AntBallMaze, scale=4.0), ball_layout),
 }

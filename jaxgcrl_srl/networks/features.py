@@ -34,12 +34,8 @@ class Features:
         return goal
 
 
-@dataclass(frozen=True)
 class RelativeFeatures(Features):
     """The goal with its direction and distance, so that no network must resolve ε from two absolute positions."""
-
-    heading: tuple[int, ...] = ()
-    """Where `in_body_frame` has put the heading in the state. With one, the direction is in the body's frame too."""
 
     def state(self, state: jax.Array) -> jax.Array:
         return jnp.where(self.task.is_goal_coordinate, self.goal(state), state)
@@ -52,8 +48,6 @@ class RelativeFeatures(Features):
 
     def _offset(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         offset = (goal - self.task.achieved(state)) / self.task.radius
-        if self.heading:
-            offset = _turned_back(offset, *(state[..., index] for index in self.heading))
         distance = jnp.linalg.norm(offset, axis=-1, keepdims=True)
         return jnp.concatenate([3 * offset / (1 + distance), jnp.log1p(distance)], axis=-1)
 
@@ -62,36 +56,10 @@ class LocalFeatures(RelativeFeatures):
     """The direction and distance alone, so that what is learned in one place holds in every other."""
 
     def state(self, state: jax.Array) -> jax.Array:
-        return state[..., np.setdiff1d(np.arange(self.task.state_dim), [*self.task.goal_indices, *self.heading])]
+        return state[..., np.flatnonzero(~self.task.is_goal_coordinate)]
 
     def goal_from(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         return self._offset(state, goal)
-
-
-def in_body_frame(state: jax.Array, rotation: int, velocity: int) -> jax.Array:
-    """The state as a robot that faces along x would have it, given where its torso's quaternion and velocity begin.
-
-    The quaternion's four numbers give way to the cosine and sine of the heading, and two for the torso's tilt.
-    """
-    w, x, y, z = (state[..., rotation + index] for index in range(4))
-    yaw = jnp.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-    cosine, sine = jnp.cos(yaw), jnp.sin(yaw)
-    attitude = jnp.stack([cosine, sine, 2 * (x * z - w * y), 2 * (y * z + w * x)], axis=-1)
-    horizontal = _turned_back(state[..., velocity : velocity + 2], cosine, sine)
-    return (
-        jnp.asarray(state)
-        .at[..., rotation : rotation + 4]
-        .set(attitude)
-        .at[..., velocity : velocity + 2]
-        .set(horizontal)
-    )
-
-
-def _turned_back(vector: jax.Array, cosine: jax.Array, sine: jax.Array) -> jax.Array:
-    """From the world's frame to that of a heading. Any coordinate after x and y stays."""
-    x, y = vector[..., 0], vector[..., 1]
-    turned = jnp.stack([cosine * x + sine * y, cosine * y - sine * x], axis=-1)
-    return jnp.concatenate([turned, vector[..., 2:]], axis=-1)
 
 
 def no_moments(task: Task) -> Moments:
@@ -105,8 +73,7 @@ def with_batch(moments: Moments, states: jax.Array) -> Moments:
     return {"mean": moments["mean"] + weight * shift, "variance": variance, "batches": batches}
 
 
-def normalised(task: Task, moments: Moments, state: jax.Array, kept: tuple[int, ...] = ()) -> jax.Array:
-    """The goal's coordinates stay as they are, so that they can still be compared with a goal. So do those `kept`."""
+def normalised(task: Task, moments: Moments, state: jax.Array) -> jax.Array:
+    """The goal's coordinates stay as they are, so that they can still be compared with a goal."""
     deviations = (state - moments["mean"]) / jnp.sqrt(moments["variance"] + _LEAST_VARIANCE)
-    stays = task.is_goal_coordinate | np.isin(np.arange(task.state_dim), kept)
-    return jnp.where(stays, state, jnp.clip(deviations, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))
+    return jnp.where(task.is_goal_coordinate, state, jnp.clip(deviations, -_MOST_DEVIATIONS, _MOST_DEVIATIONS))

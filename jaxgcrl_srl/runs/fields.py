@@ -105,20 +105,11 @@ def typed(name: str, value: Any, kind: Any) -> Any:
         if typing.get_origin(kind) is Literal:
             return typing.get_args(kind)[typing.get_args(kind).index(value)]
         if typing.get_origin(kind) is tuple:
-            return _tuple(name, value, typing.get_args(kind))
+            return tuple(value)
         return _CONVERTERS[kind](value) if kind in _CONVERTERS else value
     except (ValueError, TypeError, KeyError):
-        wanted = _WANTED.get(typing.get_origin(kind) or kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
+        wanted = _WANTED.get(kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
         raise UserError(f"{flag(name)} takes {wanted}, not {value!r}.") from None
-
-
-def _tuple(name: str, values: Any, kinds: tuple[Any, ...]) -> tuple[Any, ...]:
-    values = values.split() if isinstance(values, str) else list(values)
-    if Ellipsis in kinds:
-        kinds = kinds[:1] * len(values)
-    if len(values) != len(kinds):
-        raise UserError(f"{flag(name)} takes {len(kinds)} values, not {values}.")
-    return tuple(typed(name, value, kind) for value, kind in zip(values, kinds, strict=True))
 
 
 def whole_number(value: Any) -> int:
@@ -142,7 +133,7 @@ _CONVERTERS: dict[Any, Any] = {
     float: lambda value: float(str(value)),
     str: _text,
 }
-_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text", tuple: "a list"}
+_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
 def json_object(name: str, value: Any) -> str | None:

@@ -25,7 +25,7 @@ def _from_format_1(config: Config) -> Config:
     if agent in ("srl", "scaled_crl"):
         lacking |= _EXTENSIONS_OFF_1 | {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
         lacking |= {"chunk": 1, "future_discounting": None, "hide_position": False, "landmarks": 0}
-        lacking |= {"give_up_chance": 0.0, "body_frame": None}
+        lacking["give_up_chance"] = 0.0
     if agent == "srl":
         lacking |= {"log_value": False, "encoder_stem": True, "occupancy_head": False}
     config = lacking | config
