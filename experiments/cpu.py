@@ -25,6 +25,20 @@ UNDO = {
     "annealing": "--anneal-steps 0",
 }
 
+# Each trial of scaled CRL+ starts from SRL+'s settings.
+_CRL_TRIAL = (
+    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --num-evals 2 "
+    "--policy-lr 1e-3 --critic-lr 1e-3 --repr-dim 32 --random-share 0.25"
+)
+CRL_TRIALS = {
+    "preset": "",
+    "near_goals": "--future-discounting 0.95 --discounting 0.95",
+    "no_random_goals": "--random-share 0",
+    "far_goals": "--random-share 0 --future-discounting 0.997",
+    "chunk_4": "--random-share 0 --chunk 4",
+    "slow_rates": "--random-share 0 --policy-lr 3e-4 --critic-lr 3e-4 --repr-dim 64",
+}
+
 
 class Study(NamedTuple):
     about: str
@@ -33,24 +47,31 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 1 2 3"}),
+    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
     "baselines": Study(
-        "scaled CRL+ and ChronoSRL there", {"cpu": "--agents scaled_crl chrono_srl --envs ant_big_maze --seeds 1 2 3"}
+        "scaled CRL+ and ChronoSRL there", {"cpu": "--agents scaled_crl chrono_srl --envs ant_big_maze --seeds 4 5 6"}
+    ),
+    "crl_search": Study(
+        "settings for scaled CRL+ there",
+        {name: f"{_CRL_TRIAL} --exp-name {name} {flags}" for name, flags in CRL_TRIALS.items()},
     ),
     "without": Study(
         "SRL+ there without one extension",
         {
-            f"no_{name}": f"--agents srl --envs ant_big_maze --seeds 1 --exp-name no_{name} {flags}"
+            f"no_{name}": f"--agents srl --envs ant_big_maze --seeds 4 5 6 --exp-name no_{name} {flags}"
             for name, flags in UNDO.items()
         },
     ),
     "others": Study(
         "SRL+ on other tasks",
         {
-            "point": "--agents srl --envs simple_big_maze --seeds 1 2 3",
-            "mazes": "--agents srl --envs ant_u4_maze ant_hardest_maze --seeds 1 2",
-            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 1",
-            "open": "--agents srl --envs ant reacher arm_reach --seeds 1",
+            "point": "--agents srl --envs simple_big_maze --seeds 4 5 6",
+            "u4": "--agents srl --envs ant_u4_maze --seeds 4 5",
+            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
+            "unseen": "--agents srl --envs ant_maze --maze-file experiments/behind_walls.txt --seeds 4",
+            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
+            "ant": "--agents srl --envs ant --seeds 4 5 6",
+            "arms": "--agents srl --envs reacher arm_reach --seeds 4",
         },
     ),
 }

@@ -32,11 +32,11 @@ def test_each_package_imports_only_from_those_above_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/training.md", "docs/own-agents.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/training.md", "docs/own-agents.md"])
 def test_the_python_examples_run(page):
     assert blocks(page, "python")
     for code in blocks(page, "python"):
-        Path("example.py").write_text(code)
+        Path("example.py").write_text(code.replace('preset="cpu"', 'preset="smoke"'))
         runpy.run_path("example.py")
 
 
