@@ -24,6 +24,7 @@ UNDO = {
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
 }
+_ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
 # Each trial of scaled CRL+ starts from SRL+'s settings.
 _CRL_TRIAL = (
@@ -57,10 +58,8 @@ STUDIES = {
     ),
     "without": Study(
         "SRL+ there without one extension",
-        {
-            f"no_{name}": f"--agents srl --envs ant_big_maze --seeds 4 5 6 --exp-name no_{name} {flags}"
-            for name, flags in UNDO.items()
-        },
+        {"whole": f"{_ABLATION} --seeds 101 102 103"}
+        | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
     "others": Study(
         "SRL+ on other tasks",
