@@ -3,6 +3,8 @@
 python experiments/cpu.py big_maze [--dry-run] [any flag of compare, as in --seeds 1]
 """
 
+import os
+import shlex
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +42,9 @@ CRL_TRIALS = {
     "slow_rates": "--random-share 0 --policy-lr 3e-4 --critic-lr 3e-4 --repr-dim 64",
 }
 
+# Relative, because a run's settings record the path as it was given.
+_UNSEEN_MAZE = shlex.quote(os.path.relpath(Path(__file__).with_name("behind_walls.txt")))
+
 
 class Study(NamedTuple):
     about: str
@@ -67,7 +72,7 @@ STUDIES = {
             "point": "--agents srl --envs simple_big_maze --seeds 4 5 6",
             "u4": "--agents srl --envs ant_u4_maze --seeds 4 5",
             "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
-            "unseen": "--agents srl --envs ant_maze --maze-file experiments/behind_walls.txt --seeds 4",
+            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4",
             "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
             "arms": "--agents srl --envs reacher arm_reach --seeds 4",
@@ -84,7 +89,7 @@ def main(arguments: list[str]) -> int:
     out = Path(last_value(extra, "--out") or f"runs/{name}")
     for arm, flags in STUDIES[name].arms.items():
         # The user's flags come after ours, so they win.
-        if status := cli.run(["compare", "--preset", "cpu", *flags.split(), *extra, "--out", str(out / arm)]):
+        if status := cli.run(["compare", "--preset", "cpu", *shlex.split(flags), *extra, "--out", str(out / arm)]):
             return status
     return 0 if "--dry-run" in extra else cli.run(["report", str(out)])
 
