@@ -92,9 +92,8 @@ def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:
     for run, status in zip(runs, statuses, strict=True):
         print(f"  {run.job.name:{width}}  {run.configuration.run.total_env_steps:>15,} steps  {status}")
     steps, left = sum(run.configuration.run.total_env_steps for run in runs), len(runs) - statuses.count("finished")
-    print(
-        f"{len(runs)} runs, {steps:,} steps in all, preset {runs[0].configuration.preset}; {left} to train.", flush=True
-    )
+    count = "1 run" if len(runs) == 1 else f"{len(runs)} runs"
+    print(f"{count}, {steps:,} steps in all, preset {runs[0].configuration.preset}; {left} to train.", flush=True)
 
 
 def _note_plan(out: Path, runs: list[PlannedRun]) -> None:

@@ -18,7 +18,7 @@ from ..runs.display import duration, size
 from ..runs.folder import RunFolder
 from ..runs.stored import stored_params
 from ..runs.train import prepare, train
-from ..training.devices import host_memory, usable_cores
+from ..training.devices import describe_cores, host_memory
 from ..training.schedule import Schedule
 from ..training.trainer import Trainer
 from .flags import last_value, train_flags
@@ -41,7 +41,7 @@ def main(arguments: Sequence[str]) -> int:
     print(f"system    Python {sys.version.split()[0]} on {platform.platform()}")
     print(f"packages  {', '.join(f'{name} {version}' for name, version in package_versions().items())}")
     print(f"devices   {', '.join(f'{device.platform} {device.device_kind}' for device in jax.devices())}")
-    print(f"host      {len(usable_cores())} cores, {size(host_memory())}")
+    print(f"host      {describe_cores()}, {size(host_memory())}")
     print(f"env       {source_of(env)['class']}, {source_of(env)['file']}", flush=True)
     passed = [_report("physics", *check_physics()), _report("resuming", *check_resuming())]
     print(f"command   jaxgcrl train {' '.join(arguments)}", flush=True)

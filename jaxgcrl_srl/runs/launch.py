@@ -69,10 +69,10 @@ class Launch:
                 self.folder.write_config(config)
                 self.folder.write_rows(progress.rows)
             if progress.iterations >= schedule.iterations and not progress.loss_count:
-                made = (
-                    f"{config['title']}, preset {configuration.preset}) has already made its {schedule.total_steps:,}"
+                print(
+                    f"This run ({config['title']}, preset {configuration.preset}) has already made its "
+                    f"{schedule.total_steps:,} steps. Raise --total-env-steps for more."
                 )
-                print(f"This run ({made} steps. Raise --total-env-steps for more.")
                 return
             memory = f"{size(trainer.replay_bytes())} of replay buffer, {size(trainer.network_bytes())} of networks"
             show_summary(configuration, self.train_env, trainer.devices.describe(), schedule.total_steps, memory)

@@ -61,7 +61,7 @@ class Devices:
 
     def describe(self) -> str:
         device = self.mesh.local_devices[0]
-        kind = f"CPU, {len(usable_cores())} cores" if device.platform == "cpu" else device.device_kind
+        kind = f"CPU, {describe_cores()}" if device.platform == "cpu" else device.device_kind
         return kind if self.count == 1 else f"{self.count} devices ({kind})"
 
     def memory(self) -> int:
@@ -80,6 +80,11 @@ def _shard_map() -> Callable[..., Any]:
 
 def usable_cores() -> list[int]:
     return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else list(range(os.cpu_count() or 1))
+
+
+def describe_cores() -> str:
+    count = len(usable_cores())
+    return "1 core" if count == 1 else f"{count} cores"
 
 
 def to_host(tree: Any) -> Any:
