@@ -54,6 +54,10 @@ class Study(NamedTuple):
 
 STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
+    "longer": Study(
+        "the same with three times the steps",
+        {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6 --total-env-steps 12e6 --anneal-steps 12e6"},
+    ),
     "baselines": Study(
         "scaled CRL+ and ChronoSRL there", {"cpu": "--agents scaled_crl chrono_srl --envs ant_big_maze --seeds 4 5 6"}
     ),
@@ -76,6 +80,8 @@ STUDIES = {
             "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
             "arms": "--agents srl --envs reacher arm_reach --seeds 4",
+            "untrained": "--agents srl --envs reacher arm_reach --seeds 4 --exp-name untrained --total-env-steps 1 "
+            "--num-evals 1 --num-eval-envs 64 --policy-lr 1e-12",
         },
     ),
 }
