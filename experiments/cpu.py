@@ -26,11 +26,12 @@ UNDO = {
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
 }
+_SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
 # Each trial of scaled CRL+ starts from SRL+'s settings.
 _CRL_TRIAL = (
-    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --num-evals 2 "
+    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --anneal-steps 4e6 --num-evals 2 "
     "--policy-lr 1e-3 --critic-lr 1e-3 --repr-dim 32 --random-share 0.25"
 )
 CRL_TRIALS = {
@@ -54,12 +55,9 @@ class Study(NamedTuple):
 
 STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
-    "longer": Study(
-        "the same with three times the steps",
-        {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6 --total-env-steps 12e6 --anneal-steps 12e6"},
-    ),
     "baselines": Study(
-        "scaled CRL+ and ChronoSRL there", {"cpu": "--agents scaled_crl chrono_srl --envs ant_big_maze --seeds 4 5 6"}
+        "SRL+, scaled CRL+ and ChronoSRL there, at equal steps",
+        {"cpu": f"--agents srl scaled_crl chrono_srl --envs ant_big_maze --seeds 4 5 6 {_SHORT}"},
     ),
     "crl_search": Study(
         "settings for scaled CRL+ there",
@@ -74,10 +72,10 @@ STUDIES = {
         "SRL+ on other tasks",
         {
             "point": "--agents srl --envs simple_big_maze --seeds 4 5 6",
-            "u4": "--agents srl --envs ant_u4_maze --seeds 4 5",
-            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
-            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4",
-            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
+            "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
+            "hardest": f"--agents srl --envs ant_hardest_maze --seeds 4 {_SHORT}",
+            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
+            "scale_8": f"--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4 {_SHORT}",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
             "arms": "--agents srl --envs reacher arm_reach --seeds 4",
             "untrained": "--agents srl --envs reacher arm_reach --seeds 4 --exp-name untrained --total-env-steps 1 "

@@ -205,8 +205,9 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
 
 
 def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
-    configurations = [configured(["--env", env, "--preset", "cpu"]) for env in ("simple_big_maze", "ant", "humanoid")]
-    assert [configuration.run.total_env_steps for configuration in configurations] == [1_000_000, 4_000_000, 8_500_000]
+    steps = {"simple_big_maze": 1_000_000, "ant": 4_000_000, "ant_big_maze": 12_000_000, "humanoid": 8_500_000}
+    configurations = [configured(["--env", env, "--preset", "cpu"]) for env in steps]
+    assert [configuration.run.total_env_steps for configuration in configurations] == list(steps.values())
     assert all(
         configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
     )

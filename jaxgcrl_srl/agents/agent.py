@@ -10,6 +10,7 @@ Settings = dict[str, Any]
 Names = tuple[str, ...]
 
 _CPU_STEPS_FOR_AN_ACTION_DIMENSION = 500_000
+_CPU_FACTOR_FOR_LEGS_IN_A_MAZE = 3
 
 
 class Agent:
@@ -60,7 +61,13 @@ class Agent:
         known = list(dict.fromkeys(preset for table in tables for preset in table))
         if name not in known:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
-        settings = {"total_env_steps": _CPU_STEPS_FOR_AN_ACTION_DIMENSION * action_size} if name == "cpu" else {}
+        settings = {"total_env_steps": _cpu_steps(env, action_size)} if name == "cpu" else {}
         for table in tables:
             settings |= table.get(name, {})
         return settings
+
+
+def _cpu_steps(env: Entry | None, action_size: int) -> int:
+    """A maze's long walks need a gait that seldom falls, which some seeds find late. The point robot has no gait."""
+    legs_in_a_maze = env is not None and env.scale is not None and action_size > 2
+    return _CPU_STEPS_FOR_AN_ACTION_DIMENSION * action_size * (_CPU_FACTOR_FOR_LEGS_IN_A_MAZE if legs_in_a_maze else 1)
