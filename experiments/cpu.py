@@ -65,7 +65,7 @@ STUDIES = {
     ),
     "without": Study(
         "SRL+ there without one extension",
-        {"whole": f"{_ABLATION} --seeds 101 102 103"}
+        {"whole": f"{_ABLATION} --seeds 101"}
         | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
     "others": Study(

@@ -168,5 +168,6 @@ def test_a_resumed_run_takes_its_settings_from_its_folder_and_another_preset_is_
     jaxgcrl(f"train {TOY} --run-dir run")
     monkeypatch.setattr(SRL, "presets", {"smoke": {"h_dim": 5}})
     assert "h_dim 16" in jaxgcrl(f"train {TOY} --run-dir run --total-env-steps 1000").out
-    assert "other settings" in jaxgcrl(f"train {TOY} --run-dir run --preset cpu", status=2).err
+    refusal = jaxgcrl(f"train {TOY} --run-dir run --preset cpu", status=2).err
+    assert "other settings: --preset was smoke, now cpu." in refusal
     assert json.loads(Path("run/config.json").read_text())["platform"] == jax.default_backend()

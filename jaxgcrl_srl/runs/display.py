@@ -50,7 +50,10 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
     operations = 2 * configuration.agent.batch_size * (3 * sizes["actor"] + 5 * sizes["critic"])
     seconds = iterations * trainer.schedule.updates_per_iteration * operations / (_OF_THE_PEAK_RATE * rate)
     if seconds > _SLOW_RUN_SECONDS:
-        print(f"There is no GPU, so this will take roughly {duration(seconds)}. --preset cpu is sized for a laptop.")
+        print(
+            f"There is no GPU, so this will take roughly {duration(seconds)}. --preset cpu is sized for a laptop; "
+            "give that run a --run-dir of its own."
+        )
 
 
 def size(count: int) -> str:

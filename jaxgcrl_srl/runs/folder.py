@@ -68,6 +68,9 @@ class RunFolder:
         stored = self.config()
         changed = differences(stored, config)
         if changed:
+            if stored.get("preset") != config.get("preset"):
+                # A preset changes dozens of settings, whose list would bury the cause.
+                changed = [f"--preset was {stored.get('preset')}, now {config.get('preset')}"]
             raise UserError(
                 f"{self.path} holds a run with other settings: {'; '.join(changed)}.\n"
                 "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
