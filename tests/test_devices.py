@@ -23,6 +23,7 @@ def in_one_process(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_each_device_has_its_own_share_and_the_run_resumes_exactly(in_one_process, jaxgcrl):
     state = load_file(checkpoints(in_one_process)[0].path / "state-0.safetensors")
     first, second = state["replay/observation@0"], state["replay/observation@4"]

@@ -25,6 +25,7 @@ def train(agent, env, episode_length=20):
 
 
 @pytest.mark.parametrize("dwell", [1, 2])
+@pytest.mark.slow
 def test_the_critic_learns_the_true_q(dwell):
     settings = SMALL | {"steps_per_update": 12, "horizon": 8, "basis_rank": 8, "random_share": 0.5}
     agent, task = SRL(**settings, dwell=dwell, censoring="observed"), Task.of(Ring())
@@ -45,6 +46,7 @@ class SignFlipped(SRL):
 
 
 @pytest.mark.parametrize(("kind", "low", "high"), [(SRL, 0.9, 1), (SignFlipped, 0, 0.25), (ScaledCRL, 0.9, 1)])
+@pytest.mark.slow
 def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
     own = {} if kind is ScaledCRL else {"horizon": 20, "num_bins": 8, "basis_rank": 8}
     _, _, metrics = train(kind(**SMALL, **own, steps_per_update=16), Point())

@@ -23,6 +23,7 @@ SMOKE = {"preset": "smoke", "depth": 1}
 BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
 
 
+@pytest.mark.slow
 def test_train_is_the_command_also_in_a_thread(jaxgcrl):
     jaxgcrl(f"train {TOY} --run-dir command")
     seen = []
@@ -36,6 +37,7 @@ def test_train_is_the_command_also_in_a_thread(jaxgcrl):
     assert evaluate(run.path, episodes=8) == json.loads(jaxgcrl("eval command --json --episodes 8").out)
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_raises_and_leaves_the_handlers_as_they_were():
     handlers, settings = list(map(signal.getsignal, STOP_SIGNALS)), SMOKE | {"total_env_steps": 2e3, "num_evals": 4}
     settings |= {"chunk": 3, "landmarks": 8, "give_up_chance": 0.1, "occupancy_head": True}
@@ -62,6 +64,7 @@ def test_a_mistake_raises_and_writes_nothing():
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_an_environment_object_trains_and_is_never_resumed_as_another():
     env = Point()
     env.speed = 1
@@ -87,6 +90,7 @@ jax.numpy.arange(3).sum()
     assert list(Path("cache/jaxgcrl-srl").glob("*/*"))
 
 
+@pytest.mark.slow
 def test_a_users_agent_gets_every_command(jaxgcrl, capsys, monkeypatch):
     shutil.copy(BELLMAN, "mine.py")
     command = f"train --agent mine.py:Bellman {TOY} --tau 0.5"
@@ -149,6 +153,7 @@ def test_a_config_file_beats_the_preset_and_a_flag_beats_it(name, text, jaxgcrl)
     assert name in jaxgcrl(f"train --config {name}", status=2).err
 
 
+@pytest.mark.slow
 def test_snapshots_and_starting_from_another_run(jaxgcrl):
     run = train("srl", "toys:Point", **SMOKE, keep_snapshots=True, run_dir="first")
     steps, observation = [row["step"] for row in run.metrics], [0, 0, 1, 1]

@@ -108,6 +108,7 @@ def test_crl_is_asked_for_a_total_that_its_own_rounding_reaches():
         assert made == epochs.steps_after(epochs.count) >= max(total, epochs.asked_steps)
 
 
+@pytest.mark.slow
 def test_the_command_is_ours_whichever_script_won_and_it_starts_quietly():
     theirs = [sys.executable, "-c", "from run import cli; cli()"]
     for command in ([str(Path(sys.executable).with_name("jaxgcrl"))], theirs):
@@ -125,6 +126,7 @@ def test_jaxgcrls_create_env_is_unchanged_for_its_own_names_and_for_unknown_ones
     assert jaxgcrl_env.create_env("simple_u5_maze").maze.scale == 4
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_of_jaxgcrls_starts_again_and_keeps_its_first_attempt(jaxgcrl):
     command = "crl --env toys:Point --preset smoke --total-env-steps 1001 --run-dir run"
     jaxgcrl(command)

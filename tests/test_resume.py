@@ -91,6 +91,7 @@ def test_signals_save_and_leave_and_a_second_process_is_refused(unbroken, jaxgcr
 
 
 @pytest.mark.parametrize("damage", ["flip", "truncate", "delete"])
+@pytest.mark.slow
 def test_a_damaged_newest_checkpoint_gives_way_to_the_one_before(finished, unbroken, jaxgcrl, damage):
     file = checkpoints(finished)[0].path / ("progress.json" if damage == "delete" else "state-0.safetensors")
     content = file.read_bytes()
@@ -123,6 +124,7 @@ def test_a_full_disk_stops_the_run_and_keeps_the_last_checkpoint(finished, unbro
     assert_ends_as(unbroken, jaxgcrl)
 
 
+@pytest.mark.slow
 def test_a_larger_total_extends_a_finished_run(unbroken, jaxgcrl):
     jaxgcrl(f"{LONG} --run-dir run --total-env-steps 1000")
     first = rows("run")
@@ -168,6 +170,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_with_its_last_checkpoint_intact
     assert abs(load_policy("run")([0, 0, 1, 1])).max() < 1
 
 
+@pytest.mark.slow
 def test_blow_ups_cost_their_episodes_and_nothing_else(jaxgcrl):
     assert "non-finite" in jaxgcrl("train --env toys:Volcano --preset smoke --depth 1 --run-dir run").out
     last = rows("run")[-1]

@@ -17,6 +17,7 @@ from jaxgcrl_srl import make_env, register_env
 from jaxgcrl_srl.training.probe import probe
 
 
+@pytest.mark.slow
 def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
     page = (Path(__file__).parents[1] / "docs" / "own-environments.md").read_text()
     Path("puck.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
@@ -26,6 +27,7 @@ def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
     assert json.loads(jaxgcrl("eval runs/run_trial_s_0 --json --episodes 4").out)["env"].endswith("/puck.py:Puck")
 
 
+@pytest.mark.slow
 def test_the_cpu_presets_steps_follow_its_action_size_in_compare_and_in_train(jaxgcrl):
     assert "1,000,000 steps  new" in jaxgcrl("compare --preset cpu --envs toys:Point --out grid --dry-run").out
     tiny = "--preset cpu --depth 1 --h-dim 8 --num-envs 2 --num-eval-envs 2 --num-evals 1 --total-env-steps 600"
@@ -96,6 +98,7 @@ def test_wrong_goal_indices_are_pointed_out_before_training(caplog, monkeypatch)
     assert "own `dist` is not the distance" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_foreign_environment_is_flattened_and_takes_its_arguments(jaxgcrl):
     env = make_env("toys:Foreign", env_args={"speed": 0.5})
     start = env.reset(jax.random.PRNGKey(0))
