@@ -3,7 +3,6 @@
 python experiments/big_maze_figure.py
 """
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxgcrl_srl.reports.published import published
 from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY
 from jaxgcrl_srl.reports.style import PALETTE, figure_style
+from jaxgcrl_srl.runs.folder import RunFolder
 
 _ROOT = Path(__file__).parents[1]
 _TITLES = {"chrono_srl": "ChronoSRL", "srl": "SRL", "scaled_crl": "scaled CRL"}
@@ -20,7 +20,7 @@ _TITLES = {"chrono_srl": "ChronoSRL", "srl": "SRL", "scaled_crl": "scaled CRL"}
 
 def draw_ours(axes: Axes) -> None:
     files = sorted((_ROOT / "experiments/results/big_maze").rglob("metrics.jsonl"))
-    runs = [[json.loads(line) for line in file.read_text().splitlines()] for file in files]
+    runs = [RunFolder(file.parent).rows() for file in files]
     steps, scores = [row["step"] for row in runs[0]], np.array([[row[GOAL_OCCUPANCY] for row in run] for run in runs])
     axes.fill_between(steps, scores.min(axis=0), scores.max(axis=0), color=PALETTE[0], alpha=0.2, linewidth=0)
     axes.plot(steps, scores.mean(axis=0), color=PALETTE[0], label=f"SRL+, one core, {len(runs)} seeds")
