@@ -11,7 +11,7 @@ from jaxgcrl.agents.crl import losses
 
 from ..data.replay import ReplayBuffer
 from ..envs.task import Task
-from ..errors import UserError, require_range
+from ..errors import require_range
 from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
 from .actor_critic import ActorCritic
@@ -63,10 +63,11 @@ class PaperScaledCRL(ActorCritic):
         super().__post_init__()
 
     def init_critic(self, task: Task, key: jax.Array) -> Params:
-        sizes = {"sa_encoder": task.state_dim + self.action_size(task), "g_encoder": task.goal_size}
+        state, action, goal = (jnp.zeros((1, n)) for n in (task.state_dim, self.action_size(task), task.goal_size))
+        inputs = self._encoder_inputs(task, state, action, goal)
         return {
-            name: self._encoder().init(own_key, jnp.zeros((1, size)))["params"]
-            for (name, size), own_key in zip(sizes.items(), jax.random.split(key), strict=True)
+            name: self._encoder().init(own_key, own_input)["params"]
+            for (name, own_input), own_key in zip(inputs.items(), jax.random.split(key), strict=True)
         }
 
     def sample(
@@ -94,13 +95,14 @@ class PaperScaledCRL(ActorCritic):
     def embed(
         self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The goal's encoder gets no relative goal: that would tell it which state it is paired with."""
-        features, encoder = self.features(task), self._encoder()
+        inputs = self._encoder_inputs(task, state, action, goal)
+        z_sa, z_g = (run(self._encoder(), critic[name], own_input) for name, own_input in inputs.items())
+        return z_sa, z_g
+
+    def _encoder_inputs(self, task: Task, state: jax.Array, action: jax.Array, goal: jax.Array) -> dict[str, jax.Array]:
+        features = self.features(task)
         state_action = jnp.concatenate([features.state(state), action], axis=-1)
-        return (
-            run(encoder, critic["sa_encoder"], state_action),
-            run(encoder, critic["g_encoder"], features.goal(goal)),
-        )
+        return {"sa_encoder": state_action, "g_encoder": features.contrasted_goal(state, goal)}
 
     def _encoder(self) -> Encoder:
         return Encoder(self.h_dim, self.depth, self.repr_dim)
@@ -112,8 +114,3 @@ class ScaledCRL(Extensions, PaperScaledCRL):
 
     title = "scaled CRL"
     presets: ClassVar = {"cpu": {"hide_position": False, "random_share": 0.0}}
-
-    def __post_init__(self) -> None:
-        if self.hide_position:
-            raise UserError("scaled CRL cannot use --hide-position: its two encoders compare absolute positions.")
-        super().__post_init__()

@@ -27,8 +27,11 @@ class Features:
         return state
 
     def goal(self, goal: jax.Array) -> jax.Array:
-        """For a network that must not see the state."""
         return goal
+
+    def contrasted_goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
+        """For a contrastive critic. Given both position and offset, it could tell which state a goal is paired with."""
+        return self.goal(goal)
 
     def goal_from(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         return goal
@@ -59,6 +62,9 @@ class LocalFeatures(RelativeFeatures):
         return state[..., np.flatnonzero(~self.task.is_goal_coordinate)]
 
     def goal_from(self, state: jax.Array, goal: jax.Array) -> jax.Array:
+        return self._offset(state, goal)
+
+    def contrasted_goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         return self._offset(state, goal)
 
 
