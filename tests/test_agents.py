@@ -79,6 +79,19 @@ def test_relative_goals_are_a_direction_and_a_size():
     assert_close(LocalFeatures(TASK).goal_from(state + 7, jnp.array([9.5, 11.0])), np.array([9 / 6, 12 / 6, np.log(6)]))
 
 
+@pytest.mark.parametrize("hidden", [True, False])
+def test_without_positions_scaled_crls_loss_is_the_same_wherever_each_sample_lies(hidden):
+    agent = ScaledCRL(depth=1, h_dim=8, relative_goals=True, hide_position=hidden)
+    critic, loss = jax.jit(agent.init_critic, static_argnums=0)(TASK, KEY), jax.jit(agent.critic_loss, static_argnums=0)
+
+    def moved_by(shift):
+        state, goal = normal(16, 3), normal(1, 16, 2)[0] + shift
+        state[:, TASK.goal_indices] += shift
+        return float(loss(TASK, critic, ContrastiveBatch(state, normal(16, 2), goal, goal))[0])
+
+    assert (moved_by(9 * normal(16, 2)) == pytest.approx(moved_by(0), rel=1e-4)) == hidden
+
+
 def test_scaled_crls_critic_loss_is_jaxgcrls_on_the_same_embeddings():
     agent, batch = ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))
 
