@@ -68,6 +68,6 @@ class Agent:
 
 
 def _cpu_steps(env: Entry | None, action_size: int) -> int:
-    """A maze's long walks need a gait that seldom falls, which some seeds find late. The point robot has no gait."""
-    legs_in_a_maze = env is not None and env.scale is not None and action_size > 2
-    return _CPU_STEPS_FOR_AN_ACTION_DIMENSION * action_size * (_CPU_FACTOR_FOR_LEGS_IN_A_MAZE if legs_in_a_maze else 1)
+    """A maze's long walks need a gait that seldom falls, which some seeds find late."""
+    factor = _CPU_FACTOR_FOR_LEGS_IN_A_MAZE if env and env.walks_far else 1
+    return _CPU_STEPS_FOR_AN_ACTION_DIMENSION * action_size * factor

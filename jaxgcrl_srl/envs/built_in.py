@@ -37,6 +37,8 @@ class Entry:
     """The width of a cell, for mazes and no others."""
     layout: Layout | None = None
     """None in a maze that comes from the user's file."""
+    walks_far: bool = False
+    """Whether it is a legged robot in a maze."""
 
 
 _ANT, _ANT_AND_OBJECT, _HUMANOID = Sizes(31, 8, 2, 0.5), Sizes(33, 8, 2, 0.5), Sizes(271, 17, 3, 0.5)
@@ -50,6 +52,10 @@ def _listed(name: str, sizes: Sizes, backend: str, **rest: Any) -> dict[str, Ent
 
 def _arm(arm: type[PipelineEnv], sizes: Sizes, **paper: Any) -> Entry:
     return Entry(sizes, "mjx", functools.partial(build_arm, arm), ("mjx",), {"dwell": 20, **paper})
+
+
+def _walker(sizes: Sizes, robot: type[PipelineEnv], scale: float, **paper: Any) -> Entry:
+    return Entry(sizes, "spring", robot, paper=paper, scale=scale, walks_far=True)
 
 
 def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS.__getitem__) -> dict[str, Entry]:
@@ -80,9 +86,9 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
     "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
     **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0)),
-    **_mazes("ant", Entry(_ANT, "spring", jaxgcrl.AntMaze, scale=4.0)),
-    **_mazes("humanoid", Entry(_HUMANOID, "spring", jaxgcrl.HumanoidMaze, paper=_HUMANOID_SETTINGS, scale=2.0)),
-    **_mazes("ant_ball", Entry(_ANT_AND_OBJECT, "spring", jaxgcrl.AntBallMaze, scale=4.0), ball_layout),
+    **_mazes("ant", _walker(_ANT, jaxgcrl.AntMaze, 4.0)),
+    **_mazes("humanoid", _walker(_HUMANOID, jaxgcrl.HumanoidMaze, 2.0, **_HUMANOID_SETTINGS)),
+    **_mazes("ant_ball", _walker(_ANT_AND_OBJECT, jaxgcrl.AntBallMaze, 4.0), ball_layout),
 }
 # JaxGCRL lists this name, so it works without a file, in its class's default layout.
 BUILT_IN_ENVS["ant_ball_maze"] = BUILT_IN_ENVS["ant_ball_big_maze"]
