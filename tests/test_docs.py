@@ -3,11 +3,14 @@
 import ast
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from helpers import configured
 
 ROOT = Path(__file__).parents[1]
 
@@ -38,6 +41,29 @@ def test_the_python_examples_run(page):
     for code in blocks(page, "python"):
         Path("example.py").write_text(code.replace('preset="cpu"', 'preset="smoke"'))
         runpy.run_path("example.py")
+
+
+def test_the_examples_of_using_a_run_work_on_a_stored_one():
+    names = {"observations": np.zeros((3, 4)), "state": [0, 0], "goal": [1, 1]}
+    for code in blocks("docs/using-a-run.md", "python"):
+        exec(re.sub(r'"runs/\w+"', repr(str(ROOT / "tests" / "stored_runs" / "format_1")), code), names)
+    assert (names["actions"].shape, names["chunks"].shape) == ((3, 2), (3, 1, 2))
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("comparing", "devices", "own-agents", "reproducing", "training"))],
+)
+def test_commands_too_long_to_run_have_valid_settings(page, jaxgcrl):
+    Path("examples").symlink_to(ROOT / "examples")
+    lines = re.findall(r"jaxgcrl (train|compare) (.*)", "".join(blocks(page, "sh")).replace("\\\n", ""))
+    assert lines
+    for command, flags in lines:
+        words = shlex.split(flags, comments=True)
+        if command == "train":
+            assert configured(words).run.env in words
+        else:
+            assert "steps in all" in jaxgcrl("compare --dry-run", *words).out
 
 
 @pytest.mark.slow
