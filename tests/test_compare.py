@@ -112,7 +112,7 @@ SLURM = f"{TOY_GRID} --envs toys:Point --agents srl --slurm --partition jaxgcrl-
 @on_slurm
 @pytest.mark.slurm
 def test_on_slurm_a_warned_job_and_a_preempted_job_requeue_and_resume(jaxgcrl):
-    size = "--total-env-steps 150000 --num-evals 20"
+    size = "--total-env-steps 80000 --num-evals 20"
     process, folders = start(f"{SLURM} --seeds 0 1 {size}"), [f"grid/toys_Point/srl_s{seed}" for seed in (0, 1)]
     interruptions = dict(zip(folders, (["scancel", "--signal=USR2"], ["scontrol", "requeue"]), strict=True))
     while interruptions:

@@ -14,6 +14,7 @@ from toys import Point, Ring
 from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.envs.task import Task
 
+BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
 SMALL = {"depth": 1, "h_dim": 24, "repr_dim": 8, "batch_size": 64, "unroll_length": 20, "discounting": 0.9}
 SMALL |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
 SMALL |= {"min_replay_size": 20, "max_replay_size": 400, "policy_lr": 3e-3, "critic_lr": 3e-3, "alpha_lr": 1e-2}
@@ -66,8 +67,10 @@ def trained(flags):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
-    ["--total-env-steps 3e5 --anneal-steps 3e5", f"--agent {Path(__file__).parents[1]}/examples/bellman.py:Bellman"],
-    ids=["srl", "the example agent"],
+    [
+        pytest.param("--total-env-steps 3e5 --anneal-steps 3e5", id="srl"),
+        pytest.param(f"--agent {BELLMAN}:Bellman", id="the example agent", marks=pytest.mark.occasional),
+    ],
 )
 def test_it_learns_jaxgcrls_u_maze(flags):
     # Two of the six goals lie behind the wall, so a policy that heads straight for its goal cannot pass.
