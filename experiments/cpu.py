@@ -29,18 +29,24 @@ UNDO = {
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
-# Each trial of scaled CRL+ starts from SRL+'s settings.
+# Scaled CRL+'s trials, by how they differ from the best. The critic contrasts offsets, or else positions.
 _CRL_TRIAL = (
-    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --anneal-steps 4e6 --num-evals 2 "
-    "--policy-lr 1e-3 --critic-lr 1e-3 --repr-dim 32 --random-share 0.25"
+    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --anneal-steps 4e6 --num-evals 2"
 )
+_SLOW_RATES = "--policy-lr 3e-4 --critic-lr 3e-4 --repr-dim 64"
 CRL_TRIALS = {
-    "preset": "",
-    "near_goals": "--future-discounting 0.95 --discounting 0.95",
-    "no_random_goals": "--random-share 0",
-    "far_goals": "--random-share 0 --future-discounting 0.997",
-    "chunk_4": "--random-share 0 --chunk 4",
-    "slow_rates": "--random-share 0 --policy-lr 3e-4 --critic-lr 3e-4 --repr-dim 64",
+    "offsets": "",
+    "offsets_slow": _SLOW_RATES,
+    "offsets_far": "--future-discounting 0.997",
+    "offsets_chunk_4": "--chunk 4",
+    "offsets_hindsight_for_falls": "--no-mind-falls",
+    "offsets_random_goals": "--random-share 0.25",
+    "random_goals": "--no-hide-position --random-share 0.25",
+    "near_goals": "--no-hide-position --random-share 0.25 --future-discounting 0.95 --discounting 0.95",
+    "no_random_goals": "--no-hide-position",
+    "far_goals": "--no-hide-position --future-discounting 0.997",
+    "chunk_4": "--no-hide-position --chunk 4",
+    "slow_rates": f"--no-hide-position {_SLOW_RATES}",
 }
 
 # Relative, because a run's settings record the path as it was given.
@@ -73,7 +79,7 @@ STUDIES = {
         {
             "point": "--agents srl --envs simple_big_maze --seeds 4 5 6",
             "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
-            "hardest": f"--agents srl --envs ant_hardest_maze --seeds 4 {_SHORT}",
+            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
             "scale_8": f"--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4 {_SHORT}",
             "ant": "--agents srl --envs ant --seeds 4 5 6",

@@ -54,7 +54,7 @@ class PaperScaledCRL(ActorCritic):
     """JaxGCRL's energy; norm is the negative L2 distance."""
 
     is_baseline = True
-    presets: ClassVar = {"cpu": {"policy_lr": 3e-4, "critic_lr": 3e-4}, "smoke": {"repr_dim": 8}}
+    presets: ClassVar = {"cpu": {"repr_dim": 32}, "smoke": {"repr_dim": 8}}
 
     def __post_init__(self) -> None:
         require_range(self, "repr_dim", 1)
@@ -113,4 +113,4 @@ class ScaledCRL(Extensions, PaperScaledCRL):
     """Scaled CRL. By default it is the published method; with any extension on, it is labelled scaled CRL+."""
 
     title = "scaled CRL"
-    presets: ClassVar = {"cpu": {"hide_position": False, "random_share": 0.0}}
+    presets: ClassVar = {"cpu": {"random_share": 0.0}}
