@@ -16,6 +16,7 @@ from helpers import TOY, checkpoints, snapshot
 from safetensors.numpy import load_file
 
 from jaxgcrl_srl import UserError
+from jaxgcrl_srl.cli import doctor
 from jaxgcrl_srl.data import tensor_files
 from jaxgcrl_srl.runs import checkpoints as checkpoint_module
 from jaxgcrl_srl.runs import lock
@@ -188,8 +189,18 @@ def test_without_jaxgcrl_the_command_says_what_to_type():
 
 
 @pytest.mark.slow
-def test_the_doctor_checks_and_estimates(jaxgcrl):
-    printed = jaxgcrl(f"doctor {TOY}").out
-    for start in ("packages  jaxgcrl-srl", "physics   ok", "resuming  ok", "memory    0.1 MB", "time      about"):
+@pytest.mark.occasional
+@pytest.mark.parametrize("check", [doctor.check_physics, doctor.check_resuming])
+def test_this_machine_passes_the_doctors_checks(check):
+    passed, detail = check()
+    assert passed, detail
+
+
+@pytest.mark.slow
+def test_the_doctor_reports_a_failed_check_and_still_estimates(jaxgcrl, monkeypatch):
+    monkeypatch.setattr(doctor, "check_physics", lambda: (False, "too far"))
+    monkeypatch.setattr(doctor, "check_resuming", lambda: (True, "equal"))
+    printed = jaxgcrl(f"doctor {TOY}", status=1).out
+    for start in ("packages  jaxgcrl-srl", "physics   FAILED", "resuming  ok", "memory    0.1 MB", "time      about"):
         assert f"\n{start}" in printed
     assert not list(Path().iterdir())

@@ -111,6 +111,7 @@ SLURM = f"{TOY_GRID} --envs toys:Point --agents srl --slurm --partition jaxgcrl-
 
 @on_slurm
 @pytest.mark.slurm
+@pytest.mark.slow
 def test_on_slurm_a_warned_job_and_a_preempted_job_requeue_and_resume(jaxgcrl):
     size = "--total-env-steps 80000 --num-evals 20"
     process, folders = start(f"{SLURM} --seeds 0 1 {size}"), [f"grid/toys_Point/srl_s{seed}" for seed in (0, 1)]
@@ -134,6 +135,8 @@ def test_on_slurm_a_warned_job_and_a_preempted_job_requeue_and_resume(jaxgcrl):
 
 @on_slurm
 @pytest.mark.slurm
+@pytest.mark.slow
+@pytest.mark.occasional
 def test_on_slurm_a_job_spans_two_processes(jaxgcrl):
     jaxgcrl(f"{SLURM} --seeds 0 --tasks-per-node 2")
     assert RunFolder("grid/toys_Point/srl_s0").config()["devices"] == 2

@@ -13,6 +13,8 @@ import pytest
 from helpers import configured
 
 ROOT = Path(__file__).parents[1]
+# On one worker, so that each finds what the last one compiled.
+shares_programs = pytest.mark.xdist_group("examples")
 
 
 def blocks(page, language):
@@ -35,6 +37,7 @@ def test_each_package_imports_only_from_those_above_it():
 
 
 @pytest.mark.slow
+@shares_programs
 @pytest.mark.parametrize("page", ["README.md", "docs/training.md", "docs/own-agents.md"])
 def test_the_python_examples_run(page):
     assert blocks(page, "python")
@@ -67,6 +70,7 @@ def test_commands_too_long_to_run_have_valid_settings(page, jaxgcrl):
 
 
 @pytest.mark.slow
+@shares_programs
 def test_the_tutorial_runs_word_for_word():
     script = f'PATH="{Path(sys.executable).parent}:$PATH"\n' + "".join(blocks("docs/tutorial.md", "sh"))
     result = subprocess.run(["bash", "-ec", script], capture_output=True, text=True)

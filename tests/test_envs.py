@@ -74,13 +74,8 @@ def test_in_the_goal_is_the_environments_own_success_test(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "reacher",
-        *(pytest.param(name, marks=pytest.mark.occasional) for name in ("arm_reach", "cheetah", "pusher_easy")),
-    ],
-)
+@pytest.mark.occasional
+@pytest.mark.parametrize("name", ["arm_reach", "cheetah", "pusher_easy", "reacher"])
 def test_one_of_each_family_steps(name):
     """The spring robots step in test_physics.py."""
     env = make_env(name)

@@ -101,7 +101,7 @@ def assert_same_step(ours, theirs, q, qd, random, tolerance):
         ("ant_u_maze", AntMaze, 4.0, 0.9, 2e-4),
         # Here float32 itself resolves no more: 4e-6 in a position, times a joint's stiffness.
         ("ant_ball_u_maze", AntBallMaze, 16.0, 0.9, 6e-4),
-        ("humanoid_u_maze", HumanoidMaze, 2.0, 0.4, 3e-4),
+        pytest.param("humanoid_u_maze", HumanoidMaze, 2.0, 0.4, 3e-4, marks=pytest.mark.occasional),
         ("simple_big_maze", SimpleMaze, 1.6, 0.35, 1e-4),
     ],
 )
@@ -138,6 +138,7 @@ def test_it_works_without_vmap_and_follows_a_changed_system():
 
 
 @pytest.mark.slow
+@pytest.mark.occasional
 def test_it_can_be_differentiated():
     puck = """<mujoco><worldbody><body><joint name="x" type="slide" axis="1 0 0"/><geom size="0.1"/></body></worldbody>
         <actuator><motor joint="x" gear="100"/></actuator></mujoco>"""
