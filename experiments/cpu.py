@@ -81,7 +81,7 @@ STUDIES = {
             "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
             "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
-            "scale_8": f"--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4 {_SHORT}",
+            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
             "arms": "--agents srl --envs reacher arm_reach --seeds 4",
             "untrained": "--agents srl --envs reacher arm_reach --seeds 4 --exp-name untrained --total-env-steps 1 "
