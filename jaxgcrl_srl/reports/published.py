@@ -51,12 +51,16 @@ def _settings_of(curve: dict[str, Any]) -> Config:
 
 def verdicts(group: Group) -> list[str]:
     """One line for each run and each published point that it has reached."""
-    lines = []
+    lines, points = [], counterpart(group)
     for run in group.runs:
-        for point in counterpart(group):
+        for point in points:
             if point.step <= run.step and (ours := _smoothed(run, point.step)) is not None:
-                found = f"Published check: {run.name} has GO {ours:.0f} at {point.step / 1e6:g}M steps"
-                lines.append(f"{found}; {_against(ours, point)}.")
+                line = f"Published check: {run.name} has GO {ours:.0f} at {point.step / 1e6:g}M steps"
+                line += f"; {_against(ours, point)}."
+                # The authors' own runs end at their last point, so there both are smoothed from one side.
+                if run.step < (after := point.step + _SMOOTHING_STEPS) <= points[-1].step:
+                    line += f" A rising curve reads low here until the run has {after / 1e6:g}M steps to smooth with."
+                lines.append(line)
     return lines
 
 
