@@ -30,7 +30,7 @@ def main() -> None:
             curves.fill_between(edges, survival * _DISCOUNT**edges, color=colour, alpha=0.2, linewidth=0)
         hazards.set(title="The critic predicts hazards", xlabel="steps t", ylabel="Pr(T = t | T ≥ t)")
         curves.set(title="−Q is the discounted area under S", xlabel="steps t", ylabel="S(t) = Pr(T > t)")
-        curves.legend(loc="center right", bbox_to_anchor=(1.06, 0.7))
+        curves.legend(loc="upper right", handlelength=1, fontsize=8)
         figure.savefig(Path(__file__).parents[1] / "docs" / "method.png", dpi=130)
 
 
