@@ -77,7 +77,7 @@ STUDIES = {
     "others": Study(
         "SRL+ on other tasks",
         {
-            "point": "--agents srl --envs simple_big_maze --seeds 4 5 6",
+            "point": "--agents srl --envs simple_u_maze simple_big_maze --seeds 4 5 6",
             "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
             "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
