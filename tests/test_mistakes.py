@@ -1,6 +1,8 @@
 """Flags, and the way in which mistakes are refused."""
 
 import dataclasses
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -133,3 +135,13 @@ def test_every_setting_of_jaxgcrls_runconfig_is_a_flag():
     run = configured([f"--{name}={value}" for name, value in given.items()]).run
     assert {name: getattr(run, name) for name in given} == given
     assert not configured("--env ant --no-near-wall-collisions").run.fast_physics
+
+
+@pytest.mark.parametrize("unbuffered", ["", "1"])
+@pytest.mark.slow
+def test_a_reader_that_has_left_is_no_error(unbuffered, monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
+    command = [sys.executable, "-m", "jaxgcrl_srl", "--help"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == ("", 141)

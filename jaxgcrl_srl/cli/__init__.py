@@ -4,6 +4,8 @@ import gc
 import importlib
 import importlib.metadata
 import logging
+import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,11 +30,20 @@ COMMANDS = {
     "envs": "list what can be trained on",
     "doctor": "check this machine, and estimate a command's memory and time",
 }
+# As in `jaxgcrl envs | head`. That is no error, so we leave quietly, with the status that other commands have then.
+_READER_HAS_LEFT = 128 + signal.SIGPIPE
 
 
 def main() -> NoReturn:
     tune_process()
-    sys.exit(run(sys.argv[1:]))
+    status = run(sys.argv[1:])
+    try:
+        print(end="", flush=True)
+    except BrokenPipeError:
+        # Python would try the same flush as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = status or _READER_HAS_LEFT
+    sys.exit(status)
 
 
 def tune_process() -> None:
@@ -49,6 +60,8 @@ def run(arguments: Sequence[str]) -> int:
     _show_warnings()
     try:
         return _dispatch(list(arguments))
+    except BrokenPipeError:
+        return _READER_HAS_LEFT
     except (UserError, RunError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
