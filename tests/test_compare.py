@@ -4,8 +4,10 @@ import json
 import re
 import runpy
 import shutil
+import signal
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import TOY, assert_same_state, checkpoints, configured, rows, snapshot, start, untimed_rows, wait_until
@@ -141,3 +143,15 @@ def test_on_slurm_a_job_spans_two_processes(jaxgcrl):
     jaxgcrl(f"{SLURM} --seeds 0 --tasks-per-node 2")
     assert RunFolder("grid/toys_Point/srl_s0").config()["devices"] == 2
     assert (checkpoints("grid/toys_Point/srl_s0")[0].path / "state-1.safetensors").exists()
+
+
+def test_an_error_in_the_grid_leaves_no_job_running():
+    processes = [subprocess.Popen(["sleep", seconds]) for seconds in ("0", "60")]
+    jobs = [SimpleNamespace(name="job", start=lambda process=process: process) for process in processes]
+
+    def fail(job):
+        raise BrokenPipeError
+
+    with pytest.raises(BrokenPipeError):
+        local.run_locally(jobs, [local.Slot(cores=tuple(local.usable_cores()))] * 2, fail)
+    assert [process.poll() for process in processes] == [0, -signal.SIGTERM]

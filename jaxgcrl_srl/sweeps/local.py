@@ -4,7 +4,7 @@ import contextlib
 import os
 import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from importlib.metadata import entry_points, version
 from importlib.util import find_spec
@@ -60,7 +60,7 @@ def run_locally(jobs: list[Job], slots: list[Slot], on_end: Callable[[Job], None
     """A signal is passed on to the running jobs, which save and leave; then Stopped is raised."""
     waiting, free = list(jobs), list(slots)
     running: dict[subprocess.Popen[bytes], tuple[Job, Slot]] = {}
-    with StopRequests() as stop:
+    with StopRequests() as stop, _stopped_at_the_end(running):
         while (waiting or running) and not stop.received:
             while waiting and free:
                 job, slot = waiting.pop(0), free.pop(0)
@@ -71,12 +71,20 @@ def run_locally(jobs: list[Job], slots: list[Slot], on_end: Callable[[Job], None
                 job, slot = running.pop(process)
                 free.append(slot)
                 on_end(job)
+    if stop.received:
+        raise Stopped(stop.received, "The same command goes on with what is unfinished.")
+
+
+@contextlib.contextmanager
+def _stopped_at_the_end(running: Collection["subprocess.Popen[bytes]"]) -> Iterator[None]:
+    """After an error too, or the jobs would train on unseen, and hold their folders against the next command."""
+    try:
+        yield
+    finally:
         for process in running:
             process.terminate()
         for process in running:
             process.wait()
-    if stop.received:
-        raise Stopped(stop.received, "The same command goes on with what is unfinished.")
 
 
 @contextlib.contextmanager
