@@ -51,9 +51,9 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in files}
 
 
-def start(line, **options):
+def start(line, stderr=subprocess.STDOUT, **options):
     command = [sys.executable, "-m", "jaxgcrl_srl", *line.split()]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr, text=True, **options)
 
 
 def wait_until(condition, process=None, seconds=300, pause=0.001):

@@ -2,11 +2,10 @@
 
 import dataclasses
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from helpers import TOY, configured
+from helpers import TOY, configured, start
 from jaxgcrl.utils.config import RunConfig
 
 from jaxgcrl_srl import cli
@@ -141,7 +140,6 @@ def test_every_setting_of_jaxgcrls_runconfig_is_a_flag():
 @pytest.mark.slow
 def test_a_reader_that_has_left_is_no_error(unbuffered, monkeypatch):
     monkeypatch.setenv("PYTHONUNBUFFERED", unbuffered)
-    command = [sys.executable, "-m", "jaxgcrl_srl", "--help"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    with start("--help", stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == ("", 141)
