@@ -1,4 +1,4 @@
-"""What release bdd077b stored, answered and offered. That release made the fixtures: never make them again."""
+"""What each release stored, answered and offered. The releases made the fixtures: never make them again."""
 
 import inspect
 import json
@@ -15,9 +15,16 @@ from helpers import rows, untimed
 import jaxgcrl_srl
 from jaxgcrl_srl import cli, load_critic, load_policy
 
-STORED = Path(__file__).parent / "stored_runs" / "bdd077b"
-RELEASE = json.loads((STORED / "answers.json").read_text())
-RUNS = RELEASE["runs"]
+STORED = Path(__file__).parent / "stored_runs"
+RELEASES = {name: json.loads((STORED / name / "answers.json").read_text()) for name in ("bdd077b", "7c39a27")}
+
+
+def of_every_release(part):
+    return {f"{name}/{key}": value for name, release in RELEASES.items() for key, value in release[part].items()}
+
+
+RUNS, FLAGS, NAMES, MEMBERS = map(of_every_release, ("runs", "flags", "names", "members"))
+AGENTS = {"7c39a27/users_agent_unfinished": "released_agent:Bellman"}
 # Another JAX draws other random numbers, and another Brax has another state.
 on_the_releases_stack = pytest.mark.skipif(jax.__version__ != "0.4.25", reason="the release ran on JAX 0.4.25")
 
@@ -30,9 +37,14 @@ def assert_same_rows(ours, theirs, tolerance):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_stored_run_answers_as_it_did(name):
     run, observations = RUNS[name], np.array(RUNS[name]["observations"])
-    np.testing.assert_allclose(load_policy(STORED / name)(observations), run["actions"], atol=1e-5)
+    np.testing.assert_allclose(
+        load_policy(STORED / name, agent=AGENTS.get(name))(observations), run["actions"], atol=1e-5
+    )
+    for step, actions in run.get("snapshot_actions", {}).items():
+        np.testing.assert_allclose(load_policy(STORED / name, int(step))(observations), actions, atol=1e-5)
     if "median_time" in run:
-        critic, state, goal = load_critic(STORED / name), observations[:, :-2], observations[:, -2:]
+        size = json.loads((STORED / name / "config.json").read_text())["task"]["state_dim"]
+        critic, state, goal = load_critic(STORED / name), observations[:, :size], observations[:, size:]
         np.testing.assert_allclose(critic.probability_within(state, goal, 3), run["probability_within_3"], atol=1e-5)
         np.testing.assert_array_equal(critic.median_time(state, goal), run["median_time"])
 
@@ -41,10 +53,15 @@ def test_a_stored_run_answers_as_it_did(name):
 @pytest.mark.parametrize(
     ("name", "tolerance"),
     [
-        ("srl_cpu_unfinished", 1e-4),
-        ("scaled_crl_cpu_unfinished", 1e-4),
+        ("bdd077b/srl_cpu_unfinished", 1e-4),
+        ("bdd077b/scaled_crl_cpu_unfinished", 1e-4),
+        ("7c39a27/srl_landmarks_unfinished", 1e-4),
+        ("7c39a27/srl_other_extensions_unfinished", 1e-4),
+        ("7c39a27/scaled_crl_unfinished", 1e-4),
+        ("7c39a27/users_agent_unfinished", 1e-4),
         # Contacts amplify the rounding of the physics.
-        pytest.param("ant_maze_cpu_unfinished", 2e-2, marks=pytest.mark.slow),
+        pytest.param("bdd077b/ant_maze_cpu_unfinished", 2e-2, marks=pytest.mark.slow),
+        pytest.param("7c39a27/arm_unfinished", 2e-2, marks=[pytest.mark.slow, pytest.mark.occasional]),
     ],
 )
 def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, tolerance, jaxgcrl):
@@ -54,31 +71,32 @@ def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, 
 
 
 @on_the_releases_stack
-@pytest.mark.parametrize("name", ["srl", "scaled_crl"])
+@pytest.mark.parametrize("name", ["bdd077b/srl", "bdd077b/scaled_crl", "7c39a27/chrono_srl_snapshots"])
 def test_the_same_settings_give_the_releases_losses(name, jaxgcrl):
     jaxgcrl("train --run-dir run --config", STORED / name / "config.json")
     assert_same_rows(rows("run"), rows(STORED / name), 1e-4)
 
 
 def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):
-    shutil.copytree(STORED, "runs")
+    for name in RELEASES:
+        shutil.copytree(STORED / name, f"runs/{name}")
     labels = {row["label"].split(",")[0] for row in json.loads(jaxgcrl("report runs --json").out)["results"]}
-    assert labels == {"SRL", "SRL+", "scaled CRL", "scaled CRL+", "CRL"}
+    assert labels == {"SRL", "SRL+", "scaled CRL", "scaled CRL+", "CRL", "ChronoSRL", "Bellman+"}
 
 
-@pytest.mark.parametrize("command", RELEASE["flags"])
+@pytest.mark.parametrize("command", FLAGS)
 def test_every_released_flag_is_still_there(command, capsys):
     with pytest.raises(SystemExit):
-        cli.run([*command.split(), "--help"])
-    assert set(RELEASE["flags"][command].split()) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+        cli.run([*command.partition("/")[2].split(), "--help"])
+    assert set(FLAGS[command].split()) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
 
 
-@pytest.mark.parametrize("name", RELEASE["names"])
+@pytest.mark.parametrize("name", NAMES)
 def test_every_released_name_takes_the_arguments_that_it_did(name):
-    found = operator.attrgetter(name)(jaxgcrl_srl)
-    released, parameters = RELEASE["names"][name].split(), list(inspect.signature(found).parameters)
-    if name in RELEASE["members"]:
+    found = operator.attrgetter(name.partition("/")[2])(jaxgcrl_srl)
+    released, parameters = NAMES[name].split(), list(inspect.signature(found).parameters)
+    if name in MEMBERS:
         assert set(released) <= set(parameters)
-        assert set(RELEASE["members"][name].split()) <= set(dir(found))
+        assert set(MEMBERS[name].split()) <= set(dir(found))
     else:
         assert parameters[: len(released)] == released
