@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from jaxgcrl_srl.reports.published import published
 from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY
 from jaxgcrl_srl.reports.style import PALETTE, figure_style
-from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.store.folder import RunFolder
 
 _ROOT = Path(__file__).parents[1]
 _TITLES = {"chrono_srl": "ChronoSRL", "srl": "SRL", "scaled_crl": "scaled CRL"}

@@ -17,8 +17,8 @@ from jaxgcrl_srl.cli.eval import Eval
 from jaxgcrl_srl.cli.render import Render
 from jaxgcrl_srl.cli.report import Report
 from jaxgcrl_srl.errors import flag
-from jaxgcrl_srl.runs.fields import Field, fields_of
-from jaxgcrl_srl.runs.settings import Choice, RunSettings
+from jaxgcrl_srl.settings.fields import Field, fields_of
+from jaxgcrl_srl.settings.run import Choice, RunSettings
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 _INTRODUCTION = """# Reference

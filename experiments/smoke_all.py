@@ -16,7 +16,7 @@ import tyro
 
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.envs.registry import env_names
-from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.store.folder import RunFolder
 
 # Compiling is nearly all of a smoke run, and unoptimised code compiles three times faster.
 _QUICK_COMPILE = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"

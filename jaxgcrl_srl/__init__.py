@@ -17,9 +17,8 @@ from .envs.registry import env_names as _env_names
 from .envs.registry import make_env, register_env
 from .errors import RunError, UserError
 from .runs.evaluate import evaluate
-from .runs.forecaster import load_critic
 from .runs.signals import Stopped
-from .runs.stored import load_policy
+from .runs.stored import load_critic, load_policy
 from .runs.train import train
 
 __all__ = [

@@ -30,7 +30,7 @@ def unknown_name(kind: str, name: str, known: Iterable[str], hint: str = "") -> 
 def require_range(settings: object, names: str, low: float, high: float = math.inf, *, strict: bool = False) -> None:
     """Refuses any of the space-separated settings that is NaN, infinite or outside the range. None passes."""
     for name in names.split():
-        value = getattr(settings, name, None)
+        value = getattr(settings, name)
         if value is None or (math.isfinite(value) and (low < value < high if strict else low <= value <= high)):
             continue
         above, below = ("above", "below") if strict else ("at least", "at most")
@@ -48,6 +48,6 @@ def describe(error: BaseException) -> str:
 
 
 def require_order(settings: object, smaller: str, larger: str) -> None:
-    low, high = getattr(settings, smaller, None), getattr(settings, larger, None)
+    low, high = getattr(settings, smaller), getattr(settings, larger)
     if low is not None and high is not None and low > high:
         raise UserError(f"{flag(smaller)} ({low}) cannot be more than {flag(larger)} ({high}). Change one of them.")

@@ -23,12 +23,23 @@ class Registry:
     def __init__(self, entry_point_group: str) -> None:
         self.group = entry_point_group
         self.registered: dict[str, Any] = {}
+        self._fingerprints: dict[str, str] = {}
+        self._by_fingerprint: dict[str, Any] = {}
+
+    def register(self, name: str, found: Any, fingerprint: str) -> None:
+        """The name then means this one. An earlier one is still found by its fingerprint, for the runs made with it."""
+        self.registered[name], self._fingerprints[name], self._by_fingerprint[fingerprint] = found, fingerprint, found
+
+    def fingerprint(self, name: str | None) -> str | None:
+        return self._fingerprints.get(name) if name in self.registered else None
 
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.registered, *sorted(entry_points(group=self.group).names)]))
 
-    def find(self, name: str) -> Any:
-        """None for an unknown name."""
+    def find(self, name: str, fingerprint: str | None = None) -> Any:
+        """None for an unknown name, or a fingerprint that is not known in this process."""
+        if fingerprint:
+            return self._by_fingerprint.get(fingerprint)
         if name in self.registered:
             return self.registered[name]
         if ":" in name:

@@ -8,8 +8,8 @@ import numpy as np
 from safetensors.numpy import load_file
 
 from jaxgcrl_srl.cli.flags import train_flags
-from jaxgcrl_srl.runs.checkpoints import Checkpoints
-from jaxgcrl_srl.runs.configuration import resolve
+from jaxgcrl_srl.settings.merge import resolve
+from jaxgcrl_srl.store.checkpoints import Checkpoints
 
 # One tiny run that most tests share, so that it is compiled once.
 TOY = "--env toys:Point --preset smoke --depth 1"

@@ -21,8 +21,8 @@ from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.networks.actor import squashed_sample
 from jaxgcrl_srl.networks.features import LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
 from jaxgcrl_srl.networks.layers import Trunk, layer
+from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.devices import Devices
-from jaxgcrl_srl.training.schedule import Schedule
 
 TASK, KEY = Task(state_dim=3, action_size=2, goal_indices=(0, 2), radius=0.5), jax.random.PRNGKey(0)
 

@@ -17,9 +17,8 @@ from safetensors.numpy import load_file
 
 from jaxgcrl_srl import UserError
 from jaxgcrl_srl.cli import doctor
-from jaxgcrl_srl.data import tensor_files
-from jaxgcrl_srl.runs import checkpoints as checkpoint_module
-from jaxgcrl_srl.runs import lock
+from jaxgcrl_srl.store import checkpoints as checkpoint_module
+from jaxgcrl_srl.store import lock, tensor_files
 from jaxgcrl_srl.sweeps import local, slurm
 from jaxgcrl_srl.sweeps.job import Job
 from jaxgcrl_srl.training import devices

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 from helpers import TOY, assert_same_state, checkpoints, configured, rows, snapshot, start, untimed_rows, wait_until
 
-from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.sweeps import local
 from jaxgcrl_srl.sweeps.grid import Grid, plan
 from jaxgcrl_srl.sweeps.slurm import Slurm

@@ -10,7 +10,7 @@ from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
 from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
 from jaxgcrl_srl import SRL, ScaledCRL
-from jaxgcrl_srl.data.relabeler import GoalSources, future_offsets, occupancies, sample_goals
+from jaxgcrl_srl.data.relabeler import future_offsets, occupancies
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.adapters import adapted
 from jaxgcrl_srl.envs.task import Task
@@ -97,7 +97,8 @@ def sampled_goals(dwell, **options):
     @jax.jit
     def sample():
         steps = replay.sample(TASK, jax.random.PRNGKey(1), 6000)
-        return steps.state, sample_goals(TASK, replay, steps, KEY, GoalSources(0.8, **options), dwell)
+        agent = SRL(discounting=0.8, random_goals="anywhere")
+        return steps.state, agent.goals(TASK, replay, steps, KEY, dwell, **options)
 
     states, goals = jax.device_get(sample())
     return [(stored[state[1]], sequence[:, 0].tolist()) for state, sequence in zip(states, goals, strict=True)], stored

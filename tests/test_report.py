@@ -10,7 +10,7 @@ import pytest
 from helpers import configured
 
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
-from jaxgcrl_srl.runs.migrations import FORMAT_VERSION
+from jaxgcrl_srl.store.migrations import FORMAT_VERSION
 
 
 def write_run(name, agent, seed, score, steps=(50, 100), **settings):

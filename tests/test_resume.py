@@ -12,7 +12,7 @@ import pytest
 from helpers import TOY, assert_same_state, checkpoints, rows, snapshot, start, untimed_rows, wait_until
 
 from jaxgcrl_srl import cli, load_policy
-from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.training.trainer import Trainer
 
 LONG = f"train {TOY} --total-env-steps 40000 --num-evals 12"
@@ -152,7 +152,7 @@ def test_a_folder_of_jaxgcrls_own_command_is_not_overwritten(jaxgcrl):
 def test_steps_stay_exact_past_a_billion(finished, jaxgcrl, monkeypatch):
     progress = checkpoints(finished)[0].progress()
     progress.iterations = 40_000_001
-    monkeypatch.setattr("jaxgcrl_srl.runs.checkpoints.Checkpoint.progress", lambda _: progress)
+    monkeypatch.setattr("jaxgcrl_srl.store.checkpoints.Checkpoint.progress", lambda _: progress)
     jaxgcrl(f"{LONG} --run-dir run --total-env-steps {40_000_002 * 128 + 1}")
     assert rows("run")[-1]["step"] == rows("run")[-1]["training/envsteps"] == 5_120_000_384
 

@@ -12,7 +12,7 @@ from helpers import TOY, configured, rows
 
 from jaxgcrl_srl import Stopped
 from jaxgcrl_srl.runs import wandb_mirror
-from jaxgcrl_srl.runs.folder import RunFolder
+from jaxgcrl_srl.store.folder import RunFolder
 
 pytestmark = pytest.mark.slow
 SETTINGS = {"wandb_project_name": "p", "wandb_group": "g", "exp_name": "e", "wandb_id": "abc", "wandb_mode": "online"}

@@ -9,8 +9,7 @@ from brax.envs import Env
 from timing import Ratio, seconds
 
 from jaxgcrl_srl import make_env
-from jaxgcrl_srl.envs.layouts import FREE, GOAL, START
-from jaxgcrl_srl.envs.mazes import maze_of
+from jaxgcrl_srl.envs.layouts import FREE, GOAL, START, maze_of
 from jaxgcrl_srl.upstream.robots import build_listed
 
 # For 64 environments, and for 512.

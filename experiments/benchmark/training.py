@@ -13,7 +13,7 @@ from timing import Ratio, seconds
 from jaxgcrl_srl import SRL, make_env
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
-from jaxgcrl_srl.runs.configuration import resolve
+from jaxgcrl_srl.settings.merge import resolve
 
 _ENV = "ant_big_maze"
 

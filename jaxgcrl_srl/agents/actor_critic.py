@@ -21,7 +21,8 @@ from ..networks.features import Features
 from ..networks.layers import run
 from ..training.algorithm import Learner, Metrics, Params
 from . import contract
-from .agent import Agent, Names
+from . import presets as tables
+from .agent import Agent, Names, chosen_settings
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
 
@@ -71,22 +72,17 @@ class ActorCritic(Agent, abc.ABC):
     fixed_starts: bool = True
     """While collecting, each environment keeps one start and goal for the whole run, as in JaxGCRL."""
 
-    presets: ClassVar = {
-        "cpu": {
-            **{"num_envs": 128, "num_eval_envs": 128, "unroll_length": 50},
-            **{"depth": 2, "h_dim": 64, "batch_size": 256, "steps_per_update": 32.0},
-            **dict.fromkeys(("policy_lr", "critic_lr", "alpha_lr"), 1e-3),
-            **{"min_replay_size": 250, "max_replay_size": 4000},
-            **{"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False},
-        },
-        "smoke": {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16, "depth": 4},
-    }
+    presets: ClassVar = tables.ACTOR_CRITIC
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
     departures: ClassVar[Names] = ("chunk", "future_discounting")
     """The settings that make it an extension of its published method, when they differ from their defaults."""
 
     def __post_init__(self) -> None:
+        # A dataclass takes each default from its first base, even where a later base has overridden it.
+        for field in dataclasses.fields(self):
+            if field.name not in getattr(self, "_named", ()) and getattr(self, field.name) is field.default:
+                vars(self)[field.name] = getattr(type(self), field.name)
         require_range(self, "depth h_dim batch_size unroll_length max_replay_size chunk", 1)
         require_range(self, "policy_lr critic_lr steps_per_update", 0, strict=True)
         require_range(self, "alpha_lr min_replay_size sample_window", 0)
@@ -129,8 +125,11 @@ class ActorCritic(Agent, abc.ABC):
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
     ) -> jax.Array:
         """Hindsight relabeling: [batch, dwell, G]. Future states, but for the fractions in `sources`."""
-        discount, from_window = self.future_discounting or self.discounting, self.random_goals == "window"
-        return sample_goals(task, replay, steps, key, GoalSources(discount, from_window=from_window, **sources), dwell)
+        return sample_goals(task, replay, steps, key, self._goal_sources(**sources), dwell)
+
+    def _goal_sources(self, **shares: float) -> GoalSources:
+        discount = self.future_discounting or self.discounting
+        return GoalSources(discount, from_window=self.random_goals == "window", **shares)
 
     @property
     def shares(self) -> dict[str, float]:
@@ -158,6 +157,10 @@ class ActorCritic(Agent, abc.ABC):
             "log_alpha": jnp.zeros(()),
         }
         return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
+
+    def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        """What the loop calls. `Extensions` works here, round every override of `update`, in any order of bases."""
+        return self.update(task, learner, batch, key)
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
@@ -209,7 +212,10 @@ class ActorCritic(Agent, abc.ABC):
     def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array:
         """[..., observation] -> [..., chunk, action]. With standard normal noise [..., chunk × action], a sample."""
         state, goal = task.split(observation)
-        mean, log_std = self._policy(task, params["actor"], self.shown(task, params, state), goal)
+        return self._chunk(task, params["actor"], self.shown(task, params, state), goal, noise)
+
+    def _chunk(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array, noise: Any) -> jax.Array:
+        mean, log_std = self._policy(task, actor, state, goal)
         return jnp.tanh(mean + jnp.exp(log_std) * noise).reshape(*mean.shape[:-1], self.chunk, task.action_size)
 
     def act(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array:
@@ -264,7 +270,7 @@ class ActorCritic(Agent, abc.ABC):
         return [flag(name) for name, value in published.items() if getattr(self, name) != value]
 
     def replace(self: AgentType, **changes: Any) -> AgentType:
-        return dataclasses.replace(self, **changes)
+        return type(self)(**chosen_settings(self) | changes)
 
     def for_env(self: AgentType, env: Env) -> AgentType:
         """With every setting that depends on the environment filled in."""

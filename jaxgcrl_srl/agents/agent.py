@@ -1,29 +1,25 @@
 """What every agent declares about itself. Nothing elsewhere depends on an agent's name."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from ..envs.built_in import Entry
 from ..errors import unknown_name
+from .presets import Settings, cpu_steps
 
-Settings = dict[str, Any]
 Names = tuple[str, ...]
-
-_CPU_STEPS_FOR_AN_ACTION_DIMENSION = 500_000
-_CPU_FACTOR_FOR_LEGS_IN_A_MAZE = 3
 
 
 class Agent:
     """A frozen dataclass whose fields are its settings, and so its flags."""
 
+    # The arguments that it was made with. They are no setting, so they stay out of `vars(agent)`.
+    __slots__ = ("_named",)
+
     title: ClassVar[str]
     """Its name in tables, figures and banners. By default the class's: a subclass never inherits it."""
-    presets: ClassVar[Mapping[str, Settings]] = {
-        "paper": {},
-        "cpu": {"num_envs": 64, "num_eval_envs": 64, "num_evals": 10},
-        "smoke": {"total_env_steps": 768, "episode_length": 65, "num_envs": 8, "num_eval_envs": 8, "num_evals": 2}
-        | {"batch_size": 32, "unroll_length": 16},
-    }
+    presets: ClassVar[Mapping[str, Settings]] = {"paper": {}}
     """Settings of the agent and of the run, by preset. A class's own are laid over those of its bases."""
     is_baseline: ClassVar[bool] = False
     """Reports give the probability that each other agent beats a baseline."""
@@ -33,17 +29,14 @@ class Agent:
 
     def __init_subclass__(cls) -> None:
         cls.title = vars(cls).get("title", cls.__name__)
-        # A dataclass takes each default from its first base, even where a later base has overridden it. Declaring the
-        # setting again gives it the value that attribute lookup finds, so parts can be listed in any order.
-        fields = (vars(base).get("__dataclass_fields__", {}) for base in reversed(cls.__mro__))
-        for name, field in {name: field for own in fields for name, field in own.items()}.items():
-            if (
-                name not in vars(cls)
-                and "ClassVar" not in str(field.type)
-                and getattr(cls, name, field.default) != field.default
-            ):
-                cls.__annotations__[name] = field.type
-                setattr(cls, name, getattr(cls, name))
+
+    def __new__(cls, *_: Any, **settings: Any) -> Any:
+        agent = super().__new__(cls)
+        object.__setattr__(agent, "_named", tuple(settings))
+        return agent
+
+    def __getstate__(self) -> Settings:
+        return vars(self)
 
     @property
     def extensions(self) -> list[str]:
@@ -57,17 +50,25 @@ class Agent:
     @classmethod
     def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
         """The preset's settings for an environment. `env` is None for one of the user's own."""
-        tables = [vars(kind)["presets"] for kind in reversed(cls.__mro__) if "presets" in vars(kind)]
-        known = list(dict.fromkeys(preset for table in tables for preset in table))
+        known = list(dict.fromkeys(preset for kind in cls.__mro__[::-1] for preset in vars(kind).get("presets", ())))
         if name not in known:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
-        settings = {"total_env_steps": _cpu_steps(env, action_size)} if name == "cpu" else {}
-        for table in tables:
-            settings |= table.get(name, {})
+        settings = {"total_env_steps": cpu_steps(action_size, bool(env and env.walks_far))} if name == "cpu" else {}
+        for kind in reversed(cls.__mro__):
+            settings |= vars(kind).get("presets", {}).get(name, {})
+            if env and vars(kind).get("forecasts"):
+                # The SRL paper's settings for this task. Its dwell belongs to the task, and holds under every preset.
+                settings |= {key: value for key, value in env.paper.items() if key == "dwell" or name == "paper"}
+        if name == "cpu" and hasattr(cls, "anneal_updates"):
+            settings.setdefault("anneal_steps", settings["total_env_steps"])
         return settings
 
 
-def _cpu_steps(env: Entry | None, action_size: int) -> int:
-    """A maze's long walks need a gait that seldom falls, which some seeds find late."""
-    factor = _CPU_FACTOR_FOR_LEGS_IN_A_MAZE if env and env.walks_far else 1
-    return _CPU_STEPS_FOR_AN_ACTION_DIMENSION * action_size * factor
+def chosen_settings(agent: Any) -> Settings:
+    """The settings that an instance was made with, as opposed to those that are left to a preset."""
+    settings = {field.name: getattr(agent, field.name) for field in dataclasses.fields(agent) if field.init}
+    named = getattr(agent, "_named", None) or settings
+    if len(named) < len(settings):
+        return {name: settings[name] for name in named}
+    # A copy, as by `dataclasses.replace`, names them all or none.
+    return {name: value for name, value in settings.items() if value != getattr(type(agent), name)}

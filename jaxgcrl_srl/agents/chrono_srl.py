@@ -5,6 +5,7 @@ It is SRL with action chunks, the occupancy head, and embeddings whose distance 
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from ..envs.task import Task
 from ..networks.hazard_critic import HazardCritic, Prediction
 from ..survival.chrono import separation_loss, time_loss
+from . import presets as tables
 from .paper_srl import SurvivalBatch
 from .srl import OccupancyHead
 
@@ -24,6 +26,9 @@ class ChronoSRL(OccupancyHead):
     future_discounting: float | None = 0.99
     occupancy_head: bool = True
     repr_dim: int = 64
+
+    forecasts = True
+    presets: ClassVar = tables.CHRONO_SRL
 
     def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
         z_sa, z_g, goal, rate = prediction.z_sa, prediction.z_g, batch.actor_goal, -math.log(self.discounting)

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from ..data.tensor_files import write_params
 from ..envs.adapters import adapted
 from ..envs.checks import check_env
 from ..envs.fast_physics import accelerated
+from ..store.checkpoints import save_snapshot
 from ..training.algorithm import Algorithm, Metrics, Params
 from ..training.devices import is_first_process
 from ..training.loop import Loop, Progress
@@ -47,7 +47,8 @@ def train(
     for number, row in enumerate(filter(None, loop.run())):
         if not is_first_process():
             continue
-        save_snapshot(config, loop.steps, loop.params)
+        if config.checkpoint_logdir:
+            save_snapshot(Path(config.checkpoint_logdir), loop.steps, loop.params)
         if progress_fn:
             render = number % config.visualization_interval == 0 and getattr(train_env, "sys", None) is not None
             _report(progress_fn, (loop.steps, dict(row), make_policy, loop.params, train_env), render)
@@ -58,13 +59,6 @@ def _prepared(env: Env, name: str) -> Env:
     env = adapted(accelerated(env), name)
     check_env(env, name)
     return env
-
-
-def save_snapshot(config: Any, step: int, params: Params) -> None:
-    """JaxGCRL's `checkpoint_logdir` keeps the networks of every evaluation."""
-    if config.checkpoint_logdir:
-        Path(config.checkpoint_logdir).mkdir(parents=True, exist_ok=True)
-        write_params(Path(config.checkpoint_logdir) / f"step_{step}.safetensors", params)
 
 
 def _report(progress_fn: Callable[..., None], arguments: tuple[Any, ...], render: bool) -> None:

@@ -9,13 +9,18 @@ from jaxgcrl.utils.config import RunConfig
 from ..envs.task import Task
 from ..upstream import own_agents
 from .agent import Agent
+from .presets import SMOKE_RUN
 
 _SIZES = ("total_env_steps", "episode_length", "num_envs", "num_eval_envs", "num_evals")
 
 
 class _JaxGCRLs(Agent):
     is_baseline = True
-    presets: ClassVar = {"paper": {name: getattr(RunConfig, name) for name in _SIZES}, "cpu": {"episode_length": 252}}
+    presets: ClassVar = {
+        "paper": {name: getattr(RunConfig, name) for name in _SIZES},
+        "cpu": {"num_envs": 64, "num_eval_envs": 64, "num_evals": 10, "episode_length": 252},
+        "smoke": SMOKE_RUN,
+    }
 
     def act_chunk(self, task: Task, params: dict[str, Any], observation: jax.Array) -> jax.Array:
         return own_agents.policy(self, params, observation, task.action_size)[..., None, :]

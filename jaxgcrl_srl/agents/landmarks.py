@@ -5,11 +5,20 @@ sampling from Huang et al. (arXiv 1908.05451). They take the edges from a critic
 agent has in fact moved from one to the other, so no edge passes through a wall that the critic has not noticed.
 """
 
+import logging
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ..envs.registry import EnvSpec
+
+log = logging.getLogger(__name__)
+
+OTHER_WORLD = (
+    "the agent follows a map of landmarks that it made in the training environment, and this is another, so the map "
+    "may lead it astray. To study transfer, train with --landmarks 0 --no-hide-position."
+)
 Map = dict[str, Any]
 """`positions` [M, G], and `waypoints` [M, M]: from landmark i toward landmark j, the landmark to head for."""
 
@@ -57,6 +66,20 @@ def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
     positions = jnp.asarray(landmarks["positions"])
     chosen = jnp.asarray(landmarks["waypoints"])[_nearest(position, positions), _nearest(goal, positions)]
     return jnp.where(chosen[..., None] == _DIRECT, goal, positions[chosen])
+
+
+def with_map_for(params: dict[str, Any], trained: EnvSpec, played: EnvSpec) -> dict[str, Any]:
+    """An agent's parameters for another environment: its map is scaled with the maze. Warns if it cannot fit."""
+    if "landmarks" not in params:
+        return params
+    if trained.world != played.world:
+        log.warning(OTHER_WORLD)
+    if trained.scale is None or played.scale in (None, trained.scale):
+        return params
+    log.warning(f"the map of landmarks is scaled from cells of {trained.scale:g} to cells of {played.scale:g}.")
+    positions = params["landmarks"]["positions"].copy()
+    positions[:, :2] *= played.scale / trained.scale
+    return params | {"landmarks": params["landmarks"] | {"positions": positions}}
 
 
 def _edginess(positions: jax.Array, are_neighbours: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """Survival Reinforcement Learning as published (Tiofack, Schramm, Le Hellard and Carpentier, arXiv 2605.31273)."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from ..data.relabeler import hitting_times
 from ..data.replay import ReplayBuffer, Steps
-from ..envs.built_in import Entry
 from ..envs.task import Task
 from ..errors import UserError, require_order, require_range, unknown_name
 from ..networks.hazard_critic import HazardCritic, Prediction
@@ -19,7 +18,6 @@ from ..survival import bin_edges, hazard_nll, q_value
 from ..survival.forecast import arrival_curve
 from ..training.algorithm import Metrics, Params
 from .actor_critic import ActorCritic, AgentType
-from .agent import Settings
 
 
 class SurvivalBatch(NamedTuple):
@@ -62,12 +60,6 @@ class PaperSRL(ActorCritic):
     """Fraction of goals that start at the sampled state itself."""
     random_share: float = 0.1
     """Fraction of goals that are a random stored state."""
-
-    forecasts = True
-    presets: ClassVar = {
-        "cpu": {"repr_dim": 32, "num_bins": 32, "basis_rank": 32, "encoder_stem": True},
-        "smoke": {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4},
-    }
 
     def sample(
         self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike = 0
@@ -149,18 +141,13 @@ class PaperSRL(ActorCritic):
         """A hit at T = H needs k more steps of trajectory."""
         return self.horizon + self.dwell
 
-    @classmethod
-    def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
-        """The dwell belongs to the task, so it holds under every preset."""
-        own = {key: value for key, value in (env.paper if env else {}).items() if key == "dwell" or name == "paper"}
-        return super().preset(name, env, action_size) | own
-
     def for_env(self: AgentType, env: Env) -> AgentType:
         assert isinstance(self, PaperSRL)
         own_length = getattr(env, "episode_length", None) or self.horizon
         return self.replace(num_bins=self.num_bins or min(self.horizon, int(own_length)))
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_range(self, "dwell horizon num_bins repr_dim basis_rank", 1)
         require_order(self, "num_bins", "horizon")
         require_order(self, "dwell", "max_replay_size")
@@ -168,7 +155,6 @@ class PaperSRL(ActorCritic):
             require_order(self, "dwell", "sample_window")
         if self.censoring not in ("horizon", "observed"):
             raise unknown_name("censoring", self.censoring, ("horizon", "observed"))
-        super().__post_init__()
 
     def check(self, episode_steps: int) -> None:
         super().check(episode_steps)

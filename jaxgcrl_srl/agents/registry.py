@@ -69,6 +69,6 @@ def _checked(kind: Any, name: str) -> Any:
     for setting, field in fields.items():
         if field.default is dataclasses.MISSING:
             raise UserError(f"the setting {setting} of the agent {name} needs a default.")
-        if getattr(kind, setting) != field.default:
+        if vars(kind).get(setting, field.default) != field.default:
             raise UserError(f"the agent {name} sets {setting} without a type. Write it as `{setting}: type = value`.")
     return kind

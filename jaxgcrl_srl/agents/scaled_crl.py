@@ -14,6 +14,7 @@ from ..envs.task import Task
 from ..errors import require_range
 from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
+from . import presets as tables
 from .actor_critic import ActorCritic
 from .extensions import Extensions
 
@@ -54,13 +55,12 @@ class PaperScaledCRL(ActorCritic):
     """JaxGCRL's energy; norm is the negative L2 distance."""
 
     is_baseline = True
-    presets: ClassVar = {"cpu": {"repr_dim": 32}, "smoke": {"repr_dim": 8}}
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_range(self, "repr_dim", 1)
         require_range(self, "batch_size", 2)
         require_range(self, "logsumexp_penalty_coeff", 0)
-        super().__post_init__()
 
     def init_critic(self, task: Task, key: jax.Array) -> Params:
         state, action, goal = (jnp.zeros((1, n)) for n in (task.state_dim, self.action_size(task), task.goal_size))
@@ -112,5 +112,7 @@ class PaperScaledCRL(ActorCritic):
 class ScaledCRL(Extensions, PaperScaledCRL):
     """Scaled CRL. By default it is the published method; with any extension on, it is labelled scaled CRL+."""
 
+    discounting: float = PaperScaledCRL.discounting
+
     title = "scaled CRL"
-    presets: ClassVar = {"cpu": {"random_share": 0.0}}
+    presets: ClassVar = tables.SCALED_CRL

@@ -13,6 +13,7 @@ from ..networks.hazard_critic import HazardCritic, Prediction
 from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
 from ..survival.value import log_arrival_value
 from ..training.algorithm import Params
+from . import presets as tables
 from .agent import Names
 from .extensions import Extensions
 from .paper_srl import PaperSRL, SurvivalBatch
@@ -56,32 +57,31 @@ class OccupancyHead(PaperSRL):
         prediction = self.predict(task, critic, batch.state, action, self.held(batch.actor_goal))
         assert prediction.occupancy_logits is not None
         staying = occupancy_value(prediction.occupancy_logits, occupancy_edges(self.horizon), self.discounting)
-        return self.value_of(prediction.logits) + batch.extra.terminated.mean() * staying
+        # Q comes from the same pass through the critic, unless a subclass has a `value` of its own.
+        is_q = type(self).value is PaperSRL.value
+        value = self.value_of(prediction.logits) if is_q else super().objective(task, critic, batch, action)
+        return value + batch.extra.terminated.mean() * staying
 
     def _critic(self) -> HazardCritic:
         return super()._critic().clone(occupancy_bins=self.occupancy_head * (len(occupancy_edges(self.horizon)) - 1))
 
 
 @dataclass(frozen=True, kw_only=True)
-class LogValue(PaperSRL):
-    """Extensions that no preset uses."""
+class SRL(Extensions, OccupancyHead):
+    """Survival RL. By default it is the paper's method; with any extension on, it is labelled SRL+."""
 
+    random_share: float = PaperSRL.random_share
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
 
+    forecasts = True
     departures: ClassVar[Names] = ("log_value",)
+    presets: ClassVar = tables.SRL
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
-        super().__post_init__()
 
     def value_of(self, logits: jax.Array) -> jax.Array:
         return log_arrival_value(logits, self.edges, self.discounting) if self.log_value else super().value_of(logits)
-
-
-@dataclass(frozen=True, kw_only=True)
-class SRL(Extensions, OccupancyHead, LogValue, PaperSRL):
-    """Survival RL. By default it is the paper's method; with any extension on, it is labelled SRL+."""
-
-    presets: ClassVar = {"cpu": {"occupancy_head": True}}

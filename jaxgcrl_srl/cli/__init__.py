@@ -15,9 +15,9 @@ import jax
 
 from ..agents.registry import BUILT_IN_AGENTS, agent_names
 from ..errors import RunError, UserError, unknown_name
-from ..runs.fields import fields_of
-from ..runs.settings import RunSettings
 from ..runs.signals import Stopped
+from ..settings.fields import fields_of
+from ..settings.run import RunSettings
 from ..upstream.compile_cache import use_compile_cache
 from .flags import setting_of
 

@@ -11,15 +11,13 @@ import jax
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..errors import UserError, require_range
 from ..reports.runs import GRID_FILE
-from ..runs.fields import fields_of, typed
-from ..runs.folder import replace_file
-from ..runs.migrations import Config
-from ..runs.settings import Choice, RunSettings
+from ..settings.fields import fields_of
+from ..store.folder import replace_file
 from ..sweeps.grid import Grid, PlannedRun, plan
 from ..sweeps.job import Job
 from ..sweeps.local import local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_is_here, run_on_slurm
-from .flags import parse_known, respelled, setting_of, unknown_flag
+from .flags import parse_known, parse_settings
 from .report import show_report
 
 
@@ -44,7 +42,8 @@ def main(arguments: Sequence[str]) -> int:
     # The GPUs are for the runs. This setting is not passed on to them.
     jax.config.update("jax_platforms", "cpu")
     flags, train_flags = parse_known(Compare, arguments, "compare")
-    cluster, given = flags.cluster, _train_settings(train_flags, flags.grid)
+    agents = [*map(find_agent, flags.grid.agents), *BUILT_IN_AGENTS.values()]
+    cluster, given = flags.cluster, parse_settings(train_flags, agents, "compare", {}, fields_of(Grid))
     if cluster.slurm:
         given = {"devices": cluster.devices} | given
     if given.get("cuda", True) and (cluster.gpus if cluster.slurm else visible_gpus()):
@@ -67,33 +66,14 @@ def main(arguments: Sequence[str]) -> int:
     return int(bool(failed))
 
 
-def _train_settings(words: Sequence[str], grid: Grid) -> Config:
-    """The flags that are for the runs, of any of their agents."""
-    kinds = (Choice, RunSettings, *BUILT_IN_AGENTS.values(), *map(find_agent, grid.agents))
-    fields = {name: field for kind in kinds for name, field in fields_of(kind).items()}
-    settings, rest = {}, respelled(words, {name for name, field in fields.items() if field.kind is bool})
-    while rest:
-        word = rest.pop(0)
-        name = setting_of(word)
-        if not word.startswith("--") or name not in fields:
-            raise unknown_flag(word, [*fields, *fields_of(Grid)], "See `jaxgcrl compare --help`.")
-        if fields[name].kind is bool:
-            value: object = not word.startswith("--no-")
-        elif "=" in word or rest:
-            value = word.partition("=")[2] if "=" in word else rest.pop(0)
-        else:
-            raise UserError(f"{word} needs a value.")
-        settings[name] = typed(name, None if value == "None" else value, fields[name].kind)
-    return settings
-
-
 def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:
     width = max(len(run.job.name) for run in runs)
     for run, status in zip(runs, statuses, strict=True):
         print(f"  {run.job.name:{width}}  {run.configuration.run.total_env_steps:>15,} steps  {status}")
     steps, left = sum(run.configuration.run.total_env_steps for run in runs), len(runs) - statuses.count("finished")
     count = "1 run" if len(runs) == 1 else f"{len(runs)} runs"
-    print(f"{count}, {steps:,} steps in all, preset {runs[0].configuration.preset}; {left} to train.", flush=True)
+    presets = " and ".join(dict.fromkeys(run.configuration.preset for run in runs))
+    print(f"{count}, {steps:,} steps in all, preset {presets}; {left} to train.", flush=True)
 
 
 def _note_plan(out: Path, runs: list[PlannedRun]) -> None:

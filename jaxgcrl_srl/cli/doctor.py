@@ -13,13 +13,13 @@ import jax
 import numpy as np
 
 from ..envs.registry import make_env, source_of
-from ..runs.configuration import package_versions
 from ..runs.display import duration, size
-from ..runs.folder import RunFolder
-from ..runs.stored import stored_params
 from ..runs.train import prepare, train
+from ..settings.configuration import package_versions
+from ..store.checkpoints import stored_params
+from ..store.folder import RunFolder
+from ..training.algorithm import Schedule
 from ..training.devices import describe_cores, host_memory
-from ..training.schedule import Schedule
 from ..training.trainer import Trainer
 from .flags import last_value, train_flags
 
@@ -93,7 +93,7 @@ def _estimate(whole: Trainer) -> None:
     print(f"disk      up to {size(saved)} of checkpoints", flush=True)
     steps = min(max(round(_UPDATES_TIMED * agent.steps_per_update / run.num_envs), agent.chunk), agent.unroll_length)
     capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
-    short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)  # type: ignore[type-var]
+    short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)
     env = whole.simulator.env
     trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs), env, env)
     trainer.compile()

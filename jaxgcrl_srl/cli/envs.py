@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..agents.srl import SRL
-from ..envs.built_in import BUILT_IN_ENVS, Sizes
-from ..envs.registry import env_names, make_env
-from ..envs.task import Task
+from ..envs.built_in import BUILT_IN_ENVS
+from ..envs.registry import entry_of, env_names, make_env
 from ..errors import UserError
 from .flags import parse
 
@@ -48,12 +47,8 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    entry = BUILT_IN_ENVS.get(name)
-    if entry:
-        sizes = entry.sizes
-    else:
-        task = Task.of(make_env(name))
-        sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
+    entry = BUILT_IN_ENVS.get(name) or entry_of(make_env(name))
+    sizes = entry.sizes
     return {
         "name": name,
         "observation_size": sizes.observation,
@@ -61,5 +56,5 @@ def _describe(name: str) -> dict[str, Any]:
         "goal_size": sizes.goal,
         "radius": sizes.radius,
         "dwell": SRL.preset("paper", entry, sizes.action).get("dwell", SRL.dwell),
-        "backend": entry.backend if entry else None,
+        "backend": entry.backend or None,
     }

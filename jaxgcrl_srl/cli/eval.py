@@ -9,7 +9,7 @@ from typing import Any
 import tyro
 
 from ..runs.evaluate import EvalSettings, measure
-from ..runs.forecaster import CAUTION
+from ..runs.stored import CAUTION
 from .flags import parse
 
 _SHOWN = {

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import inspect
 import io
-import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -16,9 +15,9 @@ import tyro
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS
 from ..errors import UserError, flag
-from ..runs.configuration import agent_of
-from ..runs.fields import ALIASES, TRUTHS, Field, fields_of, unknown_setting, whole_number
-from ..runs.settings import Choice, RunSettings
+from ..settings.fields import ALIASES, TRUTHS, Field, fields_of, unknown_setting, whole_number
+from ..settings.merge import agent_of
+from ..settings.run import Choice, RunSettings
 
 Settings = TypeVar("Settings")
 # Subscripted at run time.
@@ -61,14 +60,14 @@ def parse_known(kind: type[Settings], arguments: Sequence[str], command: str) ->
         raise UserError(f"{_in_one_line(complaint.getvalue())} See `jaxgcrl {command} --help`.") from None
 
 
-def parse(kind: type[Settings], arguments: Sequence[str], command: str) -> Settings:
+def parse(kind: type[Settings], arguments: Sequence[str], command: str, also: Collection[str] = ()) -> Settings:
     settings, unknown = parse_known(kind, arguments, command)
     if unknown:
-        raise unknown_flag(unknown[0], _leaves_of(kind), f"See `jaxgcrl {command} --help`.")
+        raise _unknown_flag(unknown[0], [*_leaves_of(kind), *also], f"See `jaxgcrl {command} --help`.")
     return settings
 
 
-def unknown_flag(word: str, known: Collection[str], hint: str) -> UserError:
+def _unknown_flag(word: str, known: Collection[str], hint: str) -> UserError:
     if word.startswith("--"):
         return unknown_setting(setting_of(word), known, hint, as_flag=True)
     return UserError(f"unexpected argument {word!r}. {hint}")
@@ -125,20 +124,28 @@ def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
     """The settings that the flags of `jaxgcrl train` give, and no others. Each agent has its own flags."""
     first = {name: last_value(arguments, flag(name)) for name in ("agent", "preset", "env", "config", "run_dir")}
     agent = agent_of({name: value for name, value in first.items() if value is not None})
-    kind, defaults = find_agent(agent), {"env": None}
+    kind, defaults = find_agent(agent), {}
     if {"-h", "--help"} & set(arguments):
         entry = BUILT_IN_ENVS.get(first["env"] or "ant_big_maze")
         defaults |= kind.preset(first["preset"] or Choice.preset, entry, entry.sizes.action if entry else 1)
-    parsed: Any = parse(_in_groups(kind, defaults), arguments, f"train --agent {agent}")
+    return parse_settings(arguments, [kind], f"train --agent {agent}", defaults)
+
+
+def parse_settings(
+    arguments: Sequence[str], agents: Sequence[type], command: str, defaults: dict[str, Any], also: Collection[str] = ()
+) -> dict[str, Any]:
+    """The settings that the flags give, of a run and of any of these agents. `also` has the command's other flags."""
+    parsed: Any = parse(_in_groups(agents, {"env": None} | defaults), arguments, command, also)
     given = {setting_of(word) for word in arguments if word.startswith("--")}
     return {name: value for group in vars(parsed).values() for name, value in vars(group).items() if name in given}
 
 
-def _in_groups(agent: type, defaults: dict[str, Any]) -> type:
+def _in_groups(agents: Sequence[type], defaults: dict[str, Any]) -> type:
     """Every setting of a run, with a group in the help for each class that brings some."""
     groups: dict[type, dict[str, Field]] = defaultdict(dict)
-    for name, field in itertools.chain(*(fields_of(kind).items() for kind in (Choice, RunSettings, agent))):
-        groups[field.owner][name] = field
+    for name, field in (item for kind in (Choice, RunSettings, *agents) for item in fields_of(kind).items()):
+        if not any(name in fields for fields in groups.values()):
+            groups[field.owner][name] = field
     parts = []
     for owner, fields in groups.items():
         specifications = [

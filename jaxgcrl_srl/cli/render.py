@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from ..envs.mazes import Maze, maze_of
-from ..errors import UserError
+from ..envs.layouts import Maze, maze_of
+from ..errors import UserError, require_range
 from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories, is_planar
 from ..runs.evaluate import Player, PlaySettings
-from ..runs.forecaster import CAUTION, Forecaster
+from ..runs.stored import CAUTION, Forecaster
 from ..runs.viewer import EpisodeViewer
 from ..training.evaluation import by_goal, intact
 from .flags import parse
@@ -27,6 +27,10 @@ class Render(PlaySettings):
     """Number of episodes in the pictures."""
     out: Path | None = None
     """Folder for the files. By default, render/ in the run's."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, "episodes", 1)
 
 
 def main(arguments: Sequence[str]) -> int:

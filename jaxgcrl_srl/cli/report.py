@@ -32,4 +32,4 @@ def main(arguments: Sequence[str]) -> int:
 def show_report(folder: Path, as_json: bool = False) -> None:
     summary = tables.summarise(study := read_study(folder))
     page = write_report(folder, study, summary)
-    print(json.dumps(tables.as_json(summary)) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")
+    print(json.dumps(vars(summary)) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")

@@ -26,43 +26,28 @@ class GoalSources:
     random_share: float = 0.0
     from_window: bool = False
     """Random goals come from the sample's own window, and not from any environment."""
-    # The rest are not in the paper.
-    nearby_share: float = 0.0
-    commanded_share: float = 0.0
-    more_commanded: jax.Array | None = None
-    """The probability that any other goal gives way to the environment's."""
-    mind_falls: bool = False
 
 
 def sample_goals(
     task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, sources: GoalSources, dwell: int = 1
 ) -> jax.Array:
-    """The paper's g⁽ᵏ⁾ for each step: [batch, k, G]."""
-    source_key, offset_key, random_key, termination_key = jax.random.split(key, 4)
+    """The paper's g⁽ᵏ⁾ for each step, from its current, future or random source: [batch, k, G]."""
+    draw, own, random = candidate_goals(task, replay, steps, key, sources, dwell)
+    return where((draw >= sources.current_share) & (draw < sources.current_share + sources.random_share), random, own)
+
+
+def candidate_goals(
+    task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, sources: GoalSources, dwell: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """(a uniform number that picks the source, the current or a future sequence, a random goal [batch, 1, G])."""
+    source_key, offset_key, random_key, _ = jax.random.split(key, 4)
     draw, limit = jax.random.uniform(source_key, steps.length.shape), jnp.maximum(steps.length - dwell + 1, 1)
-    is_current = draw < sources.current_share
-    is_random = ~is_current & (draw < sources.current_share + sources.random_share)
-
-    offsets = jnp.where(is_current, 0, future_offsets(offset_key, limit, sources.discount))[:, None] + jnp.arange(dwell)
-    here = task.achieved(steps.state)[:, None]
-    own = jnp.where(offsets[..., None] == 0, here, replay.future(steps, offsets))
-    random = _random_goals(task, replay, steps, random_key, sources.from_window)[:, None]
-    goals = _where(is_random, random, own)
-
-    # From here on the sources are extensions, and under the paper's settings nothing changes.
-    is_future = ~is_current & ~is_random
-    # The state plus the displacement from another sample to its future goal: within reach, but not chosen in hindsight.
-    nearby = here + jnp.roll(own[:, :1] - here, 1, axis=0)
-    is_nearby = is_future & (draw < sources.current_share + sources.random_share + sources.nearby_share)
-    goals = _where(is_nearby, nearby, goals)
-    if sources.mind_falls:
-        # Cutting u to the episode gives a trajectory that terminates more near goals, so recklessness would pay.
-        past_the_end = steps.terminated & (jax.random.uniform(termination_key, draw.shape) < sources.discount**limit)
-        goals = _where(is_future & past_the_end, nearby if sources.nearby_share else random, goals)
-    is_commanded = draw >= 1 - sources.commanded_share
-    if sources.more_commanded is not None:
-        is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < sources.more_commanded
-    return _where(is_commanded, steps.goal[:, None], goals)
+    first = jnp.where(draw < sources.current_share, 0, future_offsets(offset_key, limit, sources.discount))
+    offsets = first[:, None] + jnp.arange(dwell)
+    own = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
+    if sources.from_window:
+        return draw, own, task.achieved(replay.from_window(task, steps, random_key))[:, None]
+    return draw, own, task.achieved(replay.sample(task, random_key, len(draw)).state)[:, None]
 
 
 def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
@@ -72,12 +57,7 @@ def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array
     return jnp.minimum(1 + jnp.floor(jnp.log1p(quantile) / log_discount).astype(jnp.int32), limit)
 
 
-def _random_goals(task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, from_window: bool) -> jax.Array:
-    state = replay.from_window(task, steps, key) if from_window else replay.sample(task, key, len(steps.env)).state
-    return task.achieved(state)
-
-
-def _where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:
+def where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:
     return jnp.where(condition[:, None, None], chosen, otherwise)
 
 

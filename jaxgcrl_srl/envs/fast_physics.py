@@ -15,7 +15,7 @@ class _FastSpring(PipelineEnv):
     """Comes just before PipelineEnv among an environment's bases, so the environment's own overrides still run."""
 
     braxs_class: type
-    _spring: tuple[Any, int, SpringPipeline | str] = (None, 0, "")
+    _fast: tuple[Any, int, SpringPipeline | str] = (None, 0, "")
 
     def fast_pipeline(self) -> SpringPipeline | str:
         """For the system as it is now, or the reason that there is none."""
@@ -23,12 +23,12 @@ class _FastSpring(PipelineEnv):
             return "it is in debug mode, or has a pipeline of its own"
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.sys)):
             return "its system is randomised"
-        if self._spring[0] is not self.sys or self._spring[1] != self._n_frames:
+        if self._fast[0] is not self.sys or self._fast[1] != self._n_frames:
             try:
-                self._spring = self.sys, self._n_frames, SpringPipeline(self.sys, self._n_frames)
+                self._fast = self.sys, self._n_frames, SpringPipeline(self.sys, self._n_frames)
             except Unsupported as reason:
-                self._spring = self.sys, self._n_frames, str(reason)
-        return self._spring[2]
+                self._fast = self.sys, self._n_frames, str(reason)
+        return self._fast[2]
 
     def pipeline_init(self, q: jax.Array, qd: jax.Array, *unused: Any, **also_unused: Any) -> Any:
         fast = self.fast_pipeline()
@@ -73,6 +73,12 @@ def rewrapped(wrapper: Any, inner: Env) -> Env:
     twin = object.__new__(type(wrapper))
     vars(twin).update(vars(wrapper), env=inner)
     return twin
+
+
+def copied(env: Any) -> Any:
+    """A shallow copy of an environment and of each of its wrappers."""
+    inner = getattr(env, "__dict__", {}).get("env")
+    return rewrapped(env, copied(inner)) if hasattr(inner, "step") else copy.copy(env)
 
 
 def describe_physics(env: Env) -> str:

@@ -1,11 +1,12 @@
-"""Maze layouts: JaxGCRL's, imported, and the paper's U4 to U7."""
+"""Mazes: JaxGCRL's layouts, imported, and the paper's U4 to U7, for any maze robot at any scale."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from brax.envs import Env, PipelineEnv
 from jaxgcrl.envs import ant_ball_maze, ant_maze
 
-from ..upstream.robots import Cells
+from ..upstream.robots import Cells, build_maze
 
 WALL, FREE, START, GOAL, BALL, START_AND_GOAL = "#", ".", "R", "G", "B", "C"
 _JAXGCRL_NOTATION: dict[str, int | str] = {WALL: 1, FREE: 0, START: "r", GOAL: "g", BALL: "b"}
@@ -104,3 +105,23 @@ def with_ball(layout: Layout) -> Layout:
     """Starts the ball two moves from the robot, as JaxGCRL's U maze does."""
     moves = layout.walk(layout.find(START)[0])
     return layout.marked([cell for cell, count in moves.items() if count == 2], BALL)
+
+
+@dataclass(frozen=True)
+class Maze:
+    """What a maze environment was built from; it is kept as `env.maze`."""
+
+    layout: Layout
+    scale: float
+
+
+def make_maze(robot: type[PipelineEnv], layout: Layout, scale: float, backend: str) -> Env:
+    env = build_maze(robot, layout.to_jaxgcrl(START), layout.to_jaxgcrl(GOAL), scale, backend)
+    env.maze = Maze(layout, scale)
+    return env
+
+
+def maze_of(env: Env) -> Maze | None:
+    """None for all but our mazes, even if a user's environment has a `maze` of its own."""
+    maze = getattr(env, "maze", None)
+    return maze if isinstance(maze, Maze) else None

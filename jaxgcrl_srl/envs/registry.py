@@ -2,10 +2,12 @@
 
 import hashlib
 import inspect
+import json
 import math
 import os
 import sysconfig
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,17 @@ import numpy as np
 from brax.envs import Env
 
 from ..errors import UserError, describe, unknown_name
+from ..provenance import OUR_MARKS, fingerprint
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
-from ..user_code import Registry
+from ..user_code import Registry, snake_case
 from .adapters import adapted
-from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry
+from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry, Sizes
 from .checks import check_env
-from .fast_physics import with_physics
-from .layouts import BALL, Layout
+from .fast_physics import copied, with_physics
+from .layouts import BALL, WALL, Layout, make_maze, maze_of
 from .maze_file import read_maze
-from .mazes import make_maze
+from .task import Task
 
 USER_ENVS = Registry("jaxgcrl_srl.envs")
 MazeSource = str | os.PathLike[str] | Layout | None
@@ -46,8 +49,90 @@ def register_env(name: str, factory: Callable[..., Env]) -> None:
         raise UserError(f"{name!r} is a built-in environment. Give yours another name.")
     if not callable(factory):
         raise UserError(f"register_env takes the class of {name!r}, or a function that builds it, not an instance.")
-    USER_ENVS.registered[name] = factory
+    USER_ENVS.register(name, factory, _fingerprint_of(factory))
     announce_envs(env_names(), make_env)
+
+
+def env_settings(env: Any, env_args: Any, suffix: str = "") -> dict[str, Any]:
+    """The settings that name an environment. A class, function or object is registered, under a name made from its."""
+    if isinstance(env, str):
+        return {"env": env}
+    if isinstance(env, type) or not hasattr(env, "step"):
+        if not callable(env):
+            raise UserError(f"{env!r} is no environment: it has no `step`. See docs/own-environments.md.")
+        name = f"my_{snake_case(getattr(getattr(env, 'func', env), '__name__', 'env'))}{suffix}"
+        USER_ENVS.register(name, env, _fingerprint_of(env))
+        return {"env": name}
+    if env_args:
+        raise UserError("env_args is for a class or a function. This environment is an object, and is built already.")
+    # A copy, so that a run keeps the object as it was, whatever the caller does to it next.
+    name, kept, maze = f"my_{snake_case(type(env).__name__)}{suffix}", copied(env), maze_of(env)
+    USER_ENVS.register(name, _Built(kept), fingerprint(kept))
+    # Its plain attributes stand for its arguments, in messages and in a report's titles.
+    attributes = {**getattr(getattr(env, "unwrapped", env), "__dict__", {}), **getattr(env, "__dict__", {})}
+    plain = {key: value for key, value in attributes.items() if isinstance(value, int | float | str)}
+    layout = {"maze": maze.layout.rows, "maze_size_scaling": maze.scale} if maze else {}
+    return {"env": name, "env_args": json.dumps({key: plain[key] for key in plain if key not in OUR_MARKS} | layout)}
+
+
+def _fingerprint_of(factory: Any) -> str:
+    """A class's methods are left to the checksum of its file. Its other attributes are data, like an object's."""
+    if not isinstance(factory, type):
+        return fingerprint(factory)
+    attributes = {name: getattr(factory, name, None) for name in dir(factory) if not name.startswith("_")}
+    data = {name: part for name, part in attributes.items() if not callable(part) and not isinstance(part, property)}
+    return fingerprint([factory.__qualname__, data])
+
+
+@dataclass(frozen=True)
+class _Built:
+    env: Env
+
+    def __call__(self, **_: Any) -> Env:
+        return copied(self.env)
+
+
+@dataclass(frozen=True)
+class EnvSpec:
+    """All that it takes to build an environment."""
+
+    name: str
+    backend: str | None = None
+    scale: float | None = None
+    maze: Any = None
+    """A Layout, or the name of its file."""
+    fast_physics: bool = True
+    arguments: Any = None
+    """A mapping, or the JSON of one."""
+    fingerprint: str | None = None
+    """Of the object, class or function that the name stood for, if it was registered in Python."""
+
+    def build(self) -> Env:
+        name, arguments = self.name, json.loads(self.arguments) if isinstance(self.arguments, str) else self.arguments
+        check_name(name, self.backend, self.maze, self.fingerprint)
+        if self.scale is not None and not is_maze(name):
+            raise UserError(f"--maze-size-scaling is for the mazes, and {name} is not one. Leave it out.")
+        if name in BUILT_IN_ENVS:
+            if arguments:
+                raise UserError(f"--env-args is for your own environments. For JaxGCRL's, name the class: {_EXAMPLE}.")
+            return with_physics(_build_built_in(name, self.backend, self.scale, self.maze), self.fast_physics)
+        factory = _user_factory(name, self.fingerprint)
+        env = _build_users(name, factory, {**(arguments or {}), **({"backend": self.backend} if self.backend else {})})
+        env = adapted(with_physics(env, self.fast_physics), name)
+        check_env(env, name)
+        vars(env)["made_by"] = getattr(factory, "func", factory)
+        return env
+
+    @property
+    def world(self) -> Any:
+        """Equal for environments in which the same routes are open, at whatever scale."""
+        if not is_maze(self.name):
+            return self.name, self.arguments, self.fingerprint
+        return _layout(self.name, BUILT_IN_ENVS[self.name], self.maze).find(WALL)
+
+    @property
+    def is_object(self) -> bool:
+        return isinstance(USER_ENVS.find(self.name, self.fingerprint), _Built) if self.fingerprint else False
 
 
 def make_env(
@@ -70,27 +155,13 @@ def make_env(
         fast_physics: take our faster form of Brax's spring step, where it applies. The physics is the same.
         env_args: keyword arguments for the class or function of your own environment.
     """
-    check_name(name, backend, maze_file)
-    if maze_size_scaling is not None and not is_maze(name):
-        raise UserError(f"--maze-size-scaling is for the mazes, and {name} is not one. Leave it out.")
-    if name not in BUILT_IN_ENVS:
-        env = _build_users(name, {**(env_args or {}), **({"backend": backend} if backend else {})})
-    elif env_args:
-        raise UserError(f"--env-args is for your own environments. For JaxGCRL's, name the class: {_EXAMPLE}.")
-    else:
-        env = _build_built_in(name, backend, maze_size_scaling, maze_file)
-    env = with_physics(env, fast_physics and near_wall_collisions)
-    if name not in BUILT_IN_ENVS:
-        env = adapted(env, name)
-        check_env(env, name)
-    return env
+    return EnvSpec(name, backend, maze_size_scaling, maze_file, fast_physics and near_wall_collisions, env_args).build()
 
 
 _EXAMPLE = "--env jaxgcrl.envs.ant:Ant"
 
 
-def _build_users(name: str, options: dict[str, Any]) -> Env:
-    factory = _user_factory(name)
+def _build_users(name: str, factory: Callable[..., Env], options: dict[str, Any]) -> Env:
     try:
         inspect.signature(factory).bind(**options)
     except TypeError as error:
@@ -119,11 +190,11 @@ def _build_built_in(name: str, backend: str | None, scale: float | None, maze_fi
     return env
 
 
-def check_name(name: str, backend: str | None, maze_file: MazeSource) -> None:
+def check_name(name: str, backend: str | None, maze_file: MazeSource, fingerprint: str | None = None) -> None:
     """The refusals of `make_env` that need no environment to be built."""
     entry = BUILT_IN_ENVS.get(name)
     if entry is None:
-        _user_factory(name)
+        _user_factory(name, fingerprint)
     elif backend not in (None, *entry.backends):
         raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(entry.backends)}.")
     if maze_file is not None and name not in MAZE_FILE_ENVS:
@@ -132,8 +203,13 @@ def check_name(name: str, backend: str | None, maze_file: MazeSource) -> None:
         _layout(name, entry, maze_file)
 
 
-def _user_factory(name: str) -> Callable[..., Env]:
-    factory = USER_ENVS.find(name)
+def _user_factory(name: str, fingerprint: str | None) -> Callable[..., Env]:
+    factory = USER_ENVS.find(name, fingerprint)
+    if factory is None and (fingerprint or name.startswith("my_")):
+        raise UserError(
+            f"{name} stands for an environment that was passed or registered in Python, and this process does not have "
+            "the same one. Pass it as `env=` in Python, or name its class with --env file.py:Name."
+        )
     if factory is None:
         known = [*env_names(), *MAZE_FILE_ENVS]
         raise unknown_name("environment", name, known, "`jaxgcrl envs` lists them; your own is my_file.py:MyEnv.")
@@ -149,6 +225,20 @@ def _layout(name: str, entry: Entry, maze_file: MazeSource) -> Layout:
     if name == "ant_ball_maze" and not layout.find(BALL):
         raise UserError("the maze has no ball. Mark the cell where it starts with B.")
     return layout
+
+
+def entry_of(env: Env) -> Entry:
+    """What a preset needs to know of a user's environment."""
+    task = Task.of(env)
+    return Entry(Sizes(task.observation_size, task.action_size, task.goal_size, task.radius), "", lambda: env)
+
+
+def definitions_of(*envs: Any) -> Iterator[Any]:
+    """The classes of environments and of their wrappers, and the functions that built them."""
+    for env in filter(None, envs):
+        own = getattr(env, "__dict__", {})
+        yield from (getattr(type(env), "braxs_class", type(env)), own.get("made_by"))
+        yield from definitions_of(own.get("env"), own.get("foreign"))
 
 
 def source_of(env: Env) -> dict[str, str | None]:

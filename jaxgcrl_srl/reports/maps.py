@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Rectangle
 
-from ..envs.layouts import WALL
-from ..envs.mazes import Maze, maze_of
+from ..envs.layouts import WALL, Maze, maze_of
 from ..envs.task import Task
 from ..training.evaluation import Rollouts
 from .style import PALETTE, figure_style

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..agents.registry import BUILT_IN_AGENTS
 from ..envs.built_in import BUILT_IN_ENVS
-from ..runs.migrations import Config
-from ..runs.settings import RunSettings
+from ..settings.run import RunSettings
+from ..store.migrations import Config
 from .runs import GOAL_OCCUPANCY, Group, Run
 
 _SMOOTHING_STEPS = 1_000_000

@@ -10,11 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..agents.registry import BUILT_IN_AGENTS
 from ..errors import UserError
-from ..runs.configuration import default_name
-from ..runs.folder import RECORDS, RunFolder
-from ..runs.migrations import Config
-from ..runs.settings import BOOKKEEPING
+from ..settings.fields import defaults_of
+from ..settings.merge import default_name
+from ..settings.run import BOOKKEEPING, RECORDS, RunSettings
+from ..store.folder import RunFolder
+from ..store.migrations import Config
 from ..training.algorithm import Metrics
 from ..user_code import short_name
 
@@ -22,9 +24,9 @@ GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
-_PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze")
+_PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_object", "eval_env_object")
 _TASK_SETTINGS = (*_PLACE, "episode_length", "action_repeat", "backend", "task")
-_SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k"}
+_SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k", "env_object": "object"}
 
 Item = TypeVar("Item")
 
@@ -96,7 +98,10 @@ class Study:
         # An --exp-name stands for all the settings in which its runs differ from those of other names.
         self._shows_names = any(len({group.name for group in alike}) > 1 for alike in rivals)
         namesakes = [same for alike in rivals for same in bunch(alike, lambda group: group.name)]
-        self._in_labels = _varying(namesakes, sorted({name for group in groups for name in group.settings}))
+        self._in_labels = _varying(namesakes, sorted({name for group in groups for name in group.settings} - {"code"}))
+        # Shown only where nothing else tells two groups apart.
+        twins = bunch(groups, lambda group: _key(group.settings | {"code": None}))
+        self._in_labels += _varying(twins, ["code"])
 
     def title(self, group: Group, without: str = "") -> str:
         settings = group.settings
@@ -105,9 +110,10 @@ class Study:
         return ", ".join([place, *(_describe(name, settings[name]) for name in shown)])
 
     def label(self, group: Group, without: str = "") -> str:
-        settings = group.settings
-        shown = [_describe(name, settings[name]) for name in self._in_labels if name in settings and name != without]
-        return ", ".join(filter(None, [group.agent, group.name if self._shows_names else "", *shown]))
+        settings, stored = group.settings, group.runs[0].config
+        shown = [_describe(name, settings[name]) for name in self._in_labels if name in stored and name != without]
+        start = "pretrained" if settings["init_from"] else ""
+        return ", ".join(filter(None, [group.agent, start, group.name if self._shows_names else "", *shown]))
 
 
 def limits_of(metric: str) -> tuple[float, float]:
@@ -127,13 +133,39 @@ def read_study(folder: Path) -> Study:
             f"found no run under {folder}. {notes[0] if notes else 'A run is a folder with a config.json.'}"
         )
     groups = []
-    for alike in bunch(runs, lambda run: _key(_settings(run.config))):
+    for alike in (
+        part for same in bunch(runs, lambda run: _key(_settings(run.config))) for part in _by_code(same, notes)
+    ):
         by_seed = bunch(sorted(alike, key=lambda run: (run.config["seed"], -run.step)), lambda run: run.config["seed"])
-        groups.append(Group(_settings(alike[0].config), [first for first, *_ in by_seed]))
+        groups.append(
+            Group(_settings(alike[0].config) | {"code": alike[0].config["code"]}, [first for first, *_ in by_seed])
+        )
         notes += [
             f"Left out: {twin.name} repeats the seed of {first.name}." for first, *rest in by_seed for twin in rest
         ]
     return Study(groups, [*_progress_notes(folder, groups), *notes])
+
+
+def _by_code(runs: list[Run], notes: list[str]) -> list[list[Run]]:
+    """Parts the runs wherever a file of their agent or environment was edited between them."""
+
+    def differing(one: Run, other: Run) -> list[str]:
+        return [
+            name
+            for name, checksum in one.config["code"].items()
+            if other.config["code"].get(name, checksum) != checksum
+        ]
+
+    parts: list[list[Run]] = []
+    for run in runs:
+        same = next((part for part in parts if not any(differing(run, other) for other in part)), None)
+        if same is None and parts:
+            files = " and the ".join(differing(run, parts[0][0])) or "code"
+            notes.append(f"Kept apart: the {files} changed between {parts[0][0].name} and {run.name}.")
+        if same is None:
+            parts.append(same := [])
+        same.append(run)
+    return parts
 
 
 def bunch(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -148,7 +180,7 @@ def _checked(config: Config) -> Config:
     missing = {"agent", "env", "seed", "total_env_steps", "planned_steps"} - set(config)
     if missing:
         raise UserError(f"a config.json lacks {', '.join(sorted(missing))}.")
-    return config
+    return {"code": {}} | config
 
 
 def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
@@ -159,6 +191,9 @@ def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
                 notes.append(f"Unfinished: {run.name}, at step {run.step:,} of {run.config['planned_steps']:,}.")
             elif run not in group.finished:
                 notes.append(f"Left out: every episode of the last evaluation of {run.name} became non-finite.")
+            if run.config.get("init_from"):
+                steps = f" for {run.config['pretrained_steps']:,} steps" if run.config.get("pretrained_steps") else ""
+                notes.append(f"Pretrained{steps}, which are not counted: {run.name}, from {run.config['init_from']}.")
             if run.rows and (lost := run.rows[-1].get("training/blowups")):
                 notes.append(f"{lost:,} training episodes of {run.name} became non-finite and were dropped.")
     try:
@@ -169,6 +204,9 @@ def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
 
 
 def _settings(config: Config) -> Config:
+    """A setting that is newer than a run has its default there."""
+    kinds = [RunSettings, *([BUILT_IN_AGENTS[config["agent"]]] if config["agent"] in BUILT_IN_AGENTS else [])]
+    config = dict.fromkeys(_PLACE) | defaults_of(*kinds) | config
     return {name: value for name, value in config.items() if name not in BOOKKEEPING | RECORDS | {"seed"}}
 
 

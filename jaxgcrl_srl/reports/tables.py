@@ -41,12 +41,14 @@ def summarise(study: Study) -> Summary:
 def _are_rivals(ours: Group, theirs: Group) -> bool:
     if ours.is_baseline or not theirs.is_baseline or ours.task_key() != theirs.task_key():
         return False
+    if bool(ours.settings["init_from"]) != bool(theirs.settings["init_from"]):
+        return False
     return all(theirs.settings.get(name) in (None, ours.settings.get(name)) for name in ("total_env_steps", "depth"))
 
 
 def _result(study: Study, group: Group) -> Record:
     record: Record = {"task": study.title(group), "label": study.label(group)}
-    shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps")
+    shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps", "init_from")
     record |= {name: group.settings.get(name) for name in shown}
     record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
     for name, metric in _METRICS.items():
@@ -96,10 +98,6 @@ def _cell(record: Record, name: str, digits: int) -> str:
     if value is None:
         return "no finished run"
     return f"{value:.{digits}f} " + ("(too few seeds)" if low is None else f"[{low:.{digits}f}, {high:.{digits}f}]")
-
-
-def as_json(summary: Summary) -> Record:
-    return {"results": summary.results, "comparisons": summary.comparisons, "notes": summary.notes}
 
 
 def as_text(summary: Summary) -> str:

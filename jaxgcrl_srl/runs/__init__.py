@@ -1,1 +1,1 @@
-"""A run: its settings and folder, and training, loading and evaluating it."""
+"""Training, loading and evaluating a run; its progress display, signals and mirror in Weights & Biases."""

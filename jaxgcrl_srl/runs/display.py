@@ -10,29 +10,32 @@ from brax.envs import Env
 from tqdm import tqdm
 
 from ..envs.fast_physics import describe_physics
-from ..envs.mazes import maze_of
-from ..envs.registry import source_of
+from ..envs.layouts import maze_of
+from ..settings.configuration import Configuration
+from ..store.migrations import Config
 from ..training.algorithm import Metrics
 from ..training.trainer import Trainer
-from .configuration import Configuration
 
 _SECONDS_BETWEEN_LINES = 60
 _SLOW_RUN_SECONDS, _OF_THE_PEAK_RATE = 3600, 0.7
 _SHOWN = ("depth", "h_dim", "dwell", "chunk", "horizon", "num_bins", "censoring", "discounting", "batch_size")
 
 
-def show_summary(configuration: Configuration, env: Env, device: str, steps: int, memory: str) -> None:
-    run, agent, maze, source = configuration.run, configuration.agent, maze_of(env), source_of(env)
+def show_summary(configuration: Configuration, config: Config, env: Env, device: str, memory: str) -> None:
+    run, agent, maze, source = configuration.run, configuration.agent, maze_of(env), config["env_source"]
     place = run.env + (f", evaluated on {run.eval_env}" if run.eval_env else "")
     place += f", cells of {maze.scale:g}" if maze else ""
     settings = ", ".join(f"{name} {getattr(agent, name)}" for name in _SHOWN if hasattr(agent, name))
     print(f"device   {device}")
     print(f"agent    {agent.full_title}, preset {configuration.preset}: {settings}")
     print(f"env      {place} ({source['class']}, {source['file'] or 'from no file'})")
-    for title, layout in (("maze", configuration.maze), ("eval", configuration.eval_maze)):
-        if layout:
-            print(f"{title:9}" + "\n         ".join(layout.rows))
+    if run.init_from:
+        print(f"start    pretrained: the networks of {run.init_from}")
+    for title, name in (("maze", "maze"), ("eval", "eval_maze")):
+        if config[name]:
+            print(f"{title:9}" + "\n         ".join(config[name]))
     print(f"physics  {describe_physics(env)}")
+    steps = config["planned_steps"]
     print(f"run      {steps:,} steps in {run.num_envs} environments, episodes of {run.episode_length}, seed {run.seed}")
     print(f"memory   {memory}", flush=True)
 

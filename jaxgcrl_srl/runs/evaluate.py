@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..envs.built_in import maze_file_env
-from ..envs.layouts import WALL, Layout
+from ..envs.layouts import WALL, Layout, maze_of
 from ..envs.maze_file import read_maze
-from ..envs.mazes import maze_of
+from ..envs.registry import env_settings
 from ..envs.task import Task
 from ..errors import RunError, UserError, require_range
+from ..settings.fields import canonical, fields_of, typed, unknown_setting
 from ..training.devices import Devices, start_platform
 from ..training.evaluation import Rollouts, by_goal, intact, summarise
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..upstream.importing import warn_of_an_unused_checkout
-from .fields import canonical, fields_of, typed, unknown_setting
-from .forecaster import calibration
-from .stored import StoredRun
-from .train import env_name
+from .stored import StoredRun, calibration
 
 _STEPS_IN_AN_UNROLL = 50
 # The key in the result, and the metric that it is.
@@ -64,7 +62,7 @@ class PlaySettings:
     """Seed of the starts and goals."""
 
     def __post_init__(self) -> None:
-        require_range(self, "episodes episode_length dwell", 1)
+        require_range(self, "episode_length", 1)
         require_range(self, "seed", 0, 2**32 - 1)
 
 
@@ -78,6 +76,10 @@ class EvalSettings(PlaySettings):
     """Also give the success rate and goal occupancy of each goal, where episodes share goals, as in a maze."""
     save_rollouts: str | None = None
     """Save the episodes to this .npz file. docs/using-a-run.md lists its arrays."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, "episodes dwell", 1)
 
 
 class Player:
@@ -103,13 +105,9 @@ class Player:
 
     def _make_env(self, settings: PlaySettings, name: str | None, layout: Layout | None) -> None:
         if layout and name is None:
-            name = maze_file_env(self.run.configuration.evaluation[0])
+            name = maze_file_env(self.run.configuration.evaluation.name)
         self.env_name, self.env = self.run.make_env(
-            name,
-            layout,
-            settings.env_args,
-            maze_size_scaling=settings.maze_size_scaling,
-            fast_physics=None if settings.fast_physics else False,
+            name, layout, settings.env_args, settings.maze_size_scaling, settings.fast_physics
         )
 
     def play(self, episodes: int, whole: bool = False) -> Rollouts:
@@ -140,7 +138,7 @@ def evaluate(run_dir: str | os.PathLike[str], **settings: Any) -> dict[str, Any]
     """
     known, settings = fields_of(EvalSettings), canonical(settings)
     if settings.get("env") is not None:
-        settings["env"] = env_name(settings["env"])
+        settings["env"] = env_settings(settings["env"], settings.get("env_args"))["env"]
     for name, value in settings.items():
         if name not in known:
             raise unknown_setting(name, known, "", as_flag=False)

@@ -1,31 +1,36 @@
-"""A trained agent, read back from its run's folder."""
+"""A trained agent, read back from its run's folder: its policy, and its critic as a forecast of arrival."""
 
-import dataclasses
-import json
+import functools
+import logging
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import safetensors
+import numpy as np
 from brax.envs import Env
 from jax.typing import ArrayLike
 
 from .. import user_code
+from ..agents.landmarks import with_map_for
 from ..agents.registry import agent_name, find_agent
-from ..data.tensor_files import read_params
-from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
+from ..envs.built_in import MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
 from ..envs.layouts import Layout
-from ..envs.registry import is_maze
+from ..envs.registry import USER_ENVS, EnvSpec, definitions_of, is_maze
 from ..envs.task import Task
 from ..errors import UserError
+from ..provenance import Checksums, checksums, edited
+from ..settings.configuration import Configuration
+from ..settings.fields import json_object
+from ..store.checkpoints import stored_params
+from ..store.folder import RunFolder
+from ..survival.bounds import arrival_times
+from ..survival.forecast import kaplan_meier, median_time
 from ..training.algorithm import Params
-from .checkpoints import Checkpoints, snapshots
-from .configuration import Configuration
-from .fields import json_object
-from .folder import RunFolder
+from ..training.evaluation import Rollouts
+
+log = logging.getLogger(__name__)
 
 
 class StoredRun:
@@ -46,55 +51,39 @@ class StoredRun:
         self.agent = self.configuration.agent
         self.chunk = getattr(self.agent, "chunk", 1)
         self.step, self.params = stored_params(self.folder, step)
+        self._code, self._trained = config["code"], self.params
+        self._warn_of_edits(checksums("agent", [type(self.agent)]))
+
+    def _warn_of_edits(self, now: Checksums) -> None:
+        for name in edited(self._code, now):
+            log.warning(f"the {name} has changed since {self.folder.path} was trained.")
 
     def act_chunk(self, params: Params, observation: jax.Array) -> jax.Array:
         return self.agent.act_chunk(self.task, params, observation)
 
     def make_env(
-        self,
-        name: str | None = None,
-        layout: Layout | None = None,
-        env_args: str | Mapping[str, Any] | None = None,
-        **changes: Any,
+        self, name: str | None, layout: Layout | None, env_args: Any, scale: float | None, fast_physics: bool
     ) -> tuple[str, Env]:
         """The environment that the run was evaluated on, but for what is given here. Returns its name too."""
-        configuration, run = self.configuration, self.configuration.run
-        own_name, own_layout = configuration.evaluation
-        is_named, name = name is not None, user_code.absolute(name or own_name)
-        arguments = json_object("env_args", env_args)
-        if env_args is None and name in (run.env, own_name) and name not in BUILT_IN_ENVS:
-            arguments = run.env_args
+        run, own = self.configuration.run, self.configuration.evaluation
+        is_named, name = name is not None, user_code.absolute(name or own.name)
+        stored = next((spec for spec in (own, self.configuration.training) if spec.name == name), EnvSpec(name))
+        arguments = stored.arguments if env_args is None else json_object("env_args", env_args)
         if not is_named or (env_args is None and arguments):
             user_code.check_trusted(name, run.env_args if arguments else None, self.folder.path, "--env")
-        if layout is None and name in MAZE_FILE_ENVS:
-            layout = own_layout if name == own_name else configuration.layout_for(name)
-        kept: dict[str, Any] = {"maze_size_scaling": run.maze_size_scaling if is_maze(name) else None}
-        given = {setting: value for setting, value in changes.items() if value is not None}
-        unused: dict[str, Any] = dict.fromkeys(("eval_env", "maze_file", "eval_maze_file"))
-        settings = dataclasses.replace(run, env=name, env_args=arguments, **unused | kept | given)
-        env = dataclasses.replace(configuration, run=settings).make_env(name, layout)
+        layout = layout or (stored.maze or self.configuration.training.maze if name in MAZE_FILE_ENVS else None)
+        scale = run.maze_size_scaling if scale is None and is_maze(name) else scale
+        fingerprint = USER_ENVS.fingerprint(name) if is_named else own.fingerprint
+        spec = EnvSpec(name, run.backend, scale, layout, run.fast_physics and fast_physics, arguments, fingerprint)
+        if env_args and spec.is_object:
+            raise UserError(
+                "env_args is for a class or a function. This environment is an object: pass another as env."
+            )
+        env = spec.build()
         check_same_task(self.task, Task.of(env), name)
+        self._warn_of_edits(checksums("env", definitions_of(env)))
+        self.params = with_map_for(self._trained, self.configuration.training, spec)
         return name, env
-
-
-def stored_params(folder: RunFolder, step: int | None = None) -> tuple[int, Params]:
-    """The newest networks, or those of a snapshot."""
-    if step is None:
-        checkpoint = Checkpoints(folder.checkpoints).for_policy()
-        return checkpoint.step, checkpoint.params()
-    kept = snapshots(folder.snapshots)
-    if step in kept:
-        try:
-            return step, read_params(kept[step])
-        except safetensors.SafetensorError as error:
-            raise UserError(f"{kept[step]} is damaged: {error}.") from error
-    newest = Checkpoints(folder.checkpoints).for_policy()
-    if step == newest.step:
-        return step, newest.params()
-    hint = "" if kept else " Train with --keep-snapshots to keep the networks of every evaluation."
-    raise UserError(
-        f"{folder.path} has no networks of step {step}. It has {json.dumps(sorted({*kept, newest.step}))}.{hint}"
-    )
 
 
 class Policy:
@@ -131,3 +120,71 @@ def checked(values: ArrayLike, size: int, what: str) -> jax.Array:
     if array.shape[-1:] != (size,):
         raise ValueError(f"this run takes {what} of shape [..., {size}], not {list(array.shape)}")
     return array
+
+
+CAUTION = "Hindsight goals can make the critic too hopeful."
+
+
+class Forecaster:
+    """When the policy, from a state, will enter a goal and then stay for the run's dwell.
+
+    States are [..., state_dim] and goals [..., G], and they broadcast. The first action is the policy's own.
+
+    The critic learns mostly from hindsight goals, which were all reached, so it can be too hopeful.
+    `jaxgcrl eval RUN` measures by how much.
+    """
+
+    def __init__(self, run: StoredRun) -> None:
+        if not run.agent.forecasts:
+            raise UserError(
+                f"only a survival critic predicts times, and {run.folder.path} is {run.agent.full_title}'s."
+            )
+        self._agent, self._task, self._params = run.agent, run.task, jax.device_put(run.params)
+        self._curves = jax.jit(functools.partial(run.agent.forecast, run.task))
+
+    def probability_within(self, state: ArrayLike, goal: ArrayLike, steps: int) -> jax.Array:
+        """The probability of arriving within `steps` actions, from 1 to the run's horizon: -> [...]."""
+        if not 1 <= steps <= self._agent.horizon:
+            raise ValueError(f"steps must be from 1 to this run's horizon, {self._agent.horizon}, not {steps}")
+        # T counts from 0 for the first action.
+        return self._curve(state, goal)[..., steps - 1]
+
+    def median_time(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
+        """The number of actions by which arrival has even odds; infinity if that is past the horizon: -> [...]."""
+        return 1 + median_time(self._curve(state, goal))
+
+    def _curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
+        parts = checked(state, self._task.state_dim, "states"), checked(goal, self._task.goal_size, "goals")
+        batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        flat = (jnp.broadcast_to(part, (*batch, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
+        return self._curves(self._params, *flat).reshape(*batch, self._agent.horizon + 1)
+
+
+def calibration(run: StoredRun, rollouts: Rollouts) -> dict[str, float | None]:
+    """The critic's forecast at the start of each episode, against what the episodes did.
+
+    An episode that terminated never arrives. One that ran out of time is censored, so the comparison ends there.
+    """
+    agent, episode_steps = run.agent, rollouts.inside.shape[1]
+    steps = max(min(agent.horizon, episode_steps - agent.dwell + 1), 1)
+    actual = kaplan_meier(*arrival_times(jnp.asarray(rollouts.inside), agent.dwell), steps)
+    predicted = Forecaster(run)._curve(*run.task.split(jnp.asarray(rollouts.first_observation))).mean(axis=0)[:steps]
+    medians = (1 + float(median_time(curve)) for curve in (predicted, actual))
+    predicted_median, actual_median = (median if np.isfinite(median) else None for median in medians)
+    return {
+        "predicted_arrival": float(predicted[-1]),
+        "actual_arrival": float(actual[-1]),
+        "predicted_median_time": predicted_median,
+        "actual_median_time": actual_median,
+        "calibration_error": float(jnp.abs(predicted - actual).mean()),
+        "optimism": float(jnp.mean(predicted - actual)),
+    }
+
+
+def load_critic(run_dir: str | os.PathLike[str], step: int | None = None, agent: Any = None) -> Forecaster:
+    """An SRL run's critic, with `probability_within(state, goal, steps)` and `median_time(state, goal)`.
+
+    It can be too hopeful, since it learns mostly from goals that were reached. `jaxgcrl eval` measures this.
+    `step` and `agent` are as for `load_policy`.
+    """
+    return Forecaster(StoredRun(run_dir, step, agent))

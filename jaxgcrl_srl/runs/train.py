@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import json
+import functools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,19 +10,20 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from .. import user_code
-from ..agents.registry import agent_name
-from ..envs.built_in import BUILT_IN_ENVS
-from ..envs.mazes import maze_of
-from ..envs.registry import USER_ENVS
-from ..envs.task import Task
+from ..agents.agent import chosen_settings
+from ..agents.registry import agent_name, find_agent
+from ..envs.registry import EnvSpec, env_settings
+from ..settings.configuration import Configuration
+from ..settings.merge import resolve
+from ..settings.run import RunSettings
+from ..store.folder import RunFolder
+from ..store.migrations import Config
 from ..training.algorithm import Metrics
 from ..training.devices import is_first_process, join_processes, offer_cpu_devices, start_platform
 from ..upstream.importing import warn_of_an_unused_checkout
-from .configuration import Configuration, resolve
-from .folder import RunFolder
-from .launch import Callback, Launch
-from .migrations import Config
+from .jaxgcrl_runner import JaxGCRLRunner
+from .loop_runner import LoopRunner
+from .runner import Callback
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,8 +42,9 @@ def train(agent: Any = None, env: Any = None, *, callback: Callback | None = Non
     """Trains an agent, or goes on with the run in its folder, exactly as `jaxgcrl train` does.
 
     Args:
-        agent: a name, "file.py:Class", a subclass of `ActorCritic`, or an instance of one. By default "srl".
-        env: a name, "file.py:Name", an environment's class, or an environment.
+        agent: a name, "file.py:Class", a subclass of `ActorCritic`, or an instance of one, whose arguments then count
+            as flags. By default "srl".
+        env: a name, "file.py:Name", an environment, or a class or function that builds one.
         callback: called as `callback(step, metrics)` after each evaluation.
         settings: the command's flags, as in `preset="cpu"` or `total_env_steps=1e6`.
 
@@ -52,24 +54,30 @@ def train(agent: Any = None, env: Any = None, *, callback: Callback | None = Non
         Stopped: after a signal such as Ctrl-C. The run has been saved, and the same call goes on with it.
     """
     if dataclasses.is_dataclass(agent) and not isinstance(agent, type):
-        agent, settings = type(agent), dataclasses.asdict(agent) | settings
+        agent, settings = type(agent), chosen_settings(agent) | settings
     if agent is not None:
         settings["agent"] = agent_name(agent)
     if env is not None:
-        settings |= _naming(env)
+        settings |= env_settings(env, settings.get("env_args"))
     if settings.get("eval_env") is not None:
-        settings["eval_env"] = env_name(settings["eval_env"], "_eval")
+        settings["eval_env"] = env_settings(settings["eval_env"], None, "_eval")["env"]
     configuration, train_env, eval_env = prepare(settings)
     with contextlib.nullcontext() if is_first_process() else contextlib.redirect_stdout(None):
         folder = RunFolder(configuration.run.folder)
-        Launch(configuration, train_env, eval_env, folder, callback).train()
+        runner = LoopRunner if configuration.is_resumable else JaxGCRLRunner
+        runner(configuration, train_env, eval_env, folder, callback).train()
     return Run(folder.path, folder.config(), folder.rows())
 
 
 def prepare(settings: Mapping[str, Any]) -> tuple[Configuration, Env, Env]:
     """Starts JAX on the devices that the settings ask for, and builds the environments. It writes nothing."""
-    configuration = resolve(settings)
-    run = configuration.run
+    build = functools.cache(EnvSpec.build)
+    configuration = resolve(settings, build, _start_jax)
+    train_env, eval_env = configuration.make_envs(build)
+    return configuration.for_env(train_env), train_env, eval_env
+
+
+def _start_jax(run: RunSettings, chosen: Config) -> None:
     offer_cpu_devices(run.devices // run.num_processes)
     platform = run.platform or (None if run.cuda else "cpu")
     if platform == "cpu":
@@ -78,32 +86,5 @@ def prepare(settings: Mapping[str, Any]) -> tuple[Configuration, Env, Env]:
         join_processes(run.coordinator, run.num_processes, run.process_id, run.devices)
     start_platform(platform)
     warn_of_an_unused_checkout()
-    train_env, eval_env = configuration.make_envs()
-    if run.max_devices_per_host and "devices" not in settings and configuration.agent.spans_devices:
-        settings = {**settings, "devices": min(run.max_devices_per_host, jax.local_device_count())}
-    if run.env not in BUILT_IN_ENVS or run.max_devices_per_host:
-        # Not sooner: building an environment starts JAX, whose devices the settings must choose first.
-        configuration = resolve(settings, Task.of(train_env).action_size)
-    return configuration.for_env(train_env), train_env, eval_env
-
-
-def env_name(env: Any, suffix: str = "") -> str:
-    """Registers a class or an object, for this process, under a name made from the class's."""
-    if isinstance(env, str):
-        return env
-    is_built = hasattr(env, "step") and not isinstance(env, type)
-    name = f"my_{user_code.snake_case((type(env) if is_built else env).__name__)}{suffix}"
-    USER_ENVS.registered[name] = (lambda **_: env) if is_built else env
-    return name
-
-
-def _naming(env: Any) -> Config:
-    """An object's plain attributes stand for its arguments, so that a run is never resumed in a different one."""
-    if isinstance(env, str) or callable(env):
-        return {"env": env_name(env)}
-    robot, maze = getattr(env, "unwrapped", env), maze_of(env)
-    attributes = {**getattr(robot, "__dict__", {}), **getattr(env, "__dict__", {})}
-    plain: Config = {name: value for name, value in attributes.items() if isinstance(value, int | float | str)}
-    plain |= {"maze": maze.layout.rows, "maze_size_scaling": maze.scale} if maze else {}
-    plain = {name: value for name, value in plain.items() if name not in ("resets_itself", "keeps_braxs_step")}
-    return {"env": env_name(env), "env_args": json.dumps(plain)}
+    if run.max_devices_per_host and find_agent(chosen["agent"]).spans_devices:
+        chosen.setdefault("devices", min(run.max_devices_per_host, jax.local_device_count()))

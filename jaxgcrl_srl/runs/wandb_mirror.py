@@ -9,10 +9,10 @@ from typing import Any
 import wandb
 
 from ..errors import RunError
+from ..settings.merge import sweep_trial
+from ..store.folder import RunFolder
+from ..store.migrations import Config
 from ..training.algorithm import Metrics
-from .configuration import sweep_trial
-from .folder import RunFolder
-from .migrations import Config
 from .signals import Stopped
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,5 @@
 """From the settings of `jaxgcrl compare` to its runs."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
@@ -8,19 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from brax.envs import Env
-
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS
-from ..envs.registry import is_maze
-from ..envs.task import Task
+from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
-from ..runs.configuration import Configuration, file_safe, resolve
-from ..runs.fields import fields_of
-from ..runs.folder import RunFolder
-from ..runs.migrations import Config
-from ..runs.settings import Choice, RunSettings
-from ..training.schedule import ceil_div
+from ..settings.configuration import Build, Configuration
+from ..settings.fields import fields_of
+from ..settings.merge import file_safe, resolve
+from ..settings.run import Choice, RunSettings
+from ..store.folder import RunFolder
+from ..store.migrations import Config
+from ..training.algorithm import ceil_div
 from ..upstream import own_agents
 from .job import Job
 
@@ -61,6 +58,7 @@ class Grid:
 class PlannedRun:
     job: Job
     configuration: Configuration
+    build: Build
 
     @property
     def folder(self) -> RunFolder:
@@ -70,21 +68,11 @@ class PlannedRun:
         """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
         if not self.folder.config_file.exists():
             return "new"
-        env = _env_of(self.configuration)
-        stored = self.folder.check_accepts(self.configuration.for_env(env).to_config(env)) or {}
+        envs = self.configuration.make_envs(self.build)
+        configuration = self.configuration.for_env(envs[0])
+        stored = configuration.check_continues(self.folder, configuration.to_config(*envs))
         as_long = stored["total_env_steps"] == self.configuration.run.total_env_steps
         return "finished" if as_long and self.folder.is_finished() else "unfinished"
-
-
-def _env_of(configuration: Configuration) -> Env:
-    """Built once for all seeds and agents."""
-    run = dataclasses.replace(configuration.run, seed=0, run_dir=None, exp_name=None)
-    return _env(dataclasses.replace(configuration, agent_name="", agent=None, run=run))
-
-
-@functools.cache
-def _env(configuration: Configuration) -> Env:
-    return configuration.make_env(configuration.run.env, configuration.layout_for(configuration.run.env))
 
 
 def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
@@ -94,30 +82,52 @@ def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
     """
     _refuse_unused(grid, given)
     runs: dict[str, PlannedRun] = {}
+    # Each environment is built once, for all seeds and agents.
+    build, earlier = functools.cache(EnvSpec.build), _earlier_runs(grid.out)
     for seed, env, agent in itertools.product(grid.seeds, grid.envs, grid.agents):
         usable = _settings_for(agent, env, given)
         for point in _points(grid, usable):
             parts = [f"{file_safe(env)}/{file_safe(agent)}", *(f"{axis}{value:g}" for axis, value in point), f"s{seed}"]
             name, settings = "_".join(parts), {name: value for name, value in given.items() if name in usable}
             settings |= {"agent": agent, "env": env, "seed": seed, "run_dir": grid.out / name, **dict(point)}
+            settings = _as_earlier(name, settings, earlier) | settings
+            if settings.get("checkpoint_logdir"):
+                settings["checkpoint_logdir"] = Path(settings["checkpoint_logdir"], name)
             if processes > 1:
                 settings |= {"num_processes": processes, "coordinator": "set-by-each-job"}
-            configuration = _checked(settings)
+            configuration = _checked(settings, build)
             if name in runs and runs[name].configuration != configuration:
                 raise UserError(f"two different runs would share the folder {name}. Rename one environment or agent.")
             arguments = tuple(f"{flag(setting)}={value}" for setting, value in settings.items())
             log = grid.out / "logs" / f"{name}.log"
             job = Job(name, arguments, log, configuration.run.devices, configuration.is_resumable)
-            runs[name] = PlannedRun(job, configuration)
+            runs[name] = PlannedRun(job, configuration, build)
     return list(runs.values())
 
 
-def _checked(settings: Config) -> Configuration:
+def _earlier_runs(out: Path) -> dict[Path, Config]:
+    return {file.parent: RunFolder(file.parent).config() for file in sorted(out.glob("*/*_s[0-9]*/config.json"))}
+
+
+def _as_earlier(name: str, settings: Config, earlier: dict[Path, Config]) -> Config:
+    """A new seed takes the settings of the seeds beside it. Any other new run takes the grid's preset."""
+    if settings["run_dir"] in earlier or "config" in settings:
+        return {}
+    for folder, config in earlier.items():
+        is_beside = str(folder).rpartition("_s")[0] == str(settings["run_dir"]).rpartition("_s")[0]
+        if is_beside and all(settings.get(key, config[key]) == config[key] for key in ("agent", "env", "preset")):
+            return {"config": folder, "exp_name": config["exp_name"]}
+    presets = sorted({config["preset"] for config in earlier.values()})
+    if len(presets) > 1 and "preset" not in settings:
+        raise UserError(f"this grid has runs under {' and '.join(presets)}. Give the --preset of {name}.")
+    return {"preset": presets[0]} if presets else {}
+
+
+def _checked(settings: Config, build: Build) -> Configuration:
     """As `train` will resolve them, with the mistakes that can be found without compiling."""
-    configuration = resolve(settings)
-    configuration.check_names()
-    if configuration.run.env not in BUILT_IN_ENVS:
-        configuration = resolve(settings, Task.of(_env_of(configuration)).action_size)
+    configuration = resolve(settings, build)
+    for spec in (configuration.training, configuration.evaluation):
+        check_name(spec.name, spec.backend, spec.maze)
     run, agent = configuration.run, configuration.agent
     if configuration.is_resumable:
         agent.check(ceil_div(run.episode_length, run.action_repeat))

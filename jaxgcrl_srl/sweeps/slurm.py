@@ -17,8 +17,8 @@ from typing import Any
 import submitit
 
 from ..errors import RunError, UserError, require_range
-from ..runs.folder import replace_file
 from ..runs.signals import STOP_SIGNALS
+from ..store.folder import replace_file
 from .job import Job
 
 _POLL_SECONDS = 10

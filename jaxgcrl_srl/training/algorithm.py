@@ -1,15 +1,14 @@
-"""What the loop asks of an agent."""
+"""What the loop and an agent share: the agent's state, and when a run learns, evaluates and ends."""
 
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
-import jax
 from flax import struct
-
-from ..data.replay import ReplayBuffer
-from ..envs.task import Task
 
 Params = dict[str, Any]
 Metrics = dict[str, Any]
+Algorithm = Any
+"""Settings, and pure functions for the loop to compile. `ActorCritic` has them all, and documents them."""
 
 
 @struct.dataclass
@@ -18,42 +17,36 @@ class Learner:
     optimiser: Any
 
 
-class Algorithm(Protocol):
-    """Settings, and pure functions for the loop to compile. `ActorCritic` documents them."""
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """An iteration is one unroll of every environment and then, once the replay buffer is full enough, its updates.
+
+    Steps are counted in Python's integers, which are exact at any size.
+    """
+
+    steps_per_iteration: int
+    updates_per_iteration: int
+    warm_up: int
+    """The number of iterations before the first one with updates."""
+    iterations: int
+    num_evals: int
+
+    @classmethod
+    def of(cls, agent: Algorithm, config: Any) -> "Schedule":
+        steps = config.num_envs * agent.unroll_length * config.action_repeat
+        warm_up = max(ceil_div(agent.min_replay_size, agent.unroll_length) - 1, 0)
+        iterations = max(ceil_div(int(config.total_env_steps), steps), warm_up + 1)
+        return cls(steps, max(round(steps / agent.steps_per_update), 1), warm_up, iterations, config.num_evals)
 
     @property
-    def batch_size(self) -> int: ...
-    @property
-    def unroll_length(self) -> int: ...
-    @property
-    def min_replay_size(self) -> int: ...
-    @property
-    def max_replay_size(self) -> int: ...
-    @property
-    def steps_per_update(self) -> float: ...
-    @property
-    def chunk(self) -> int: ...
-    @property
-    def fixed_starts(self) -> bool: ...
-    @property
-    def lookahead(self) -> int: ...
-    @property
-    def review_interval(self) -> int: ...
+    def total_steps(self) -> int:
+        return self.iterations * self.steps_per_iteration
 
-    def check(self, episode_steps: int) -> None: ...
-
-    def init(self, task: Task, key: jax.Array) -> Learner: ...
-
-    def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array: ...
-
-    def next_goal(
-        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
-    ) -> jax.Array | None: ...
-
-    def sample(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: jax.Array) -> Any: ...
-
-    def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]: ...
-
-    def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any: ...
-
-    def review(self, task: Task, params: Params, survey: Any) -> Params: ...
+    def evaluates_after(self, done: int) -> bool:
+        """Evenly spread over the iterations that learn, at most once for each, and always after the last."""
+        learned, learning = done - self.warm_up, self.iterations - self.warm_up
+        return learned > 0 and learned * self.num_evals // learning > (learned - 1) * self.num_evals // learning

@@ -18,11 +18,10 @@ from ..data.replay import ReplayBuffer, Transitions
 from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
-from .algorithm import Algorithm, Learner, Metrics, Params
+from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
 from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
-from .schedule import Schedule
 from .simulator import Simulator
 
 _INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE, _REVIEW = range(6)
@@ -176,7 +175,7 @@ class Trainer:
         )
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
-            return self.devices.whole(self.agent.update(self.task, learner, sample(keys[0], replay, updates), keys[1]))
+            return self.devices.whole(self.agent.learn(self.task, learner, sample(keys[0], replay, updates), keys[1]))
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)

@@ -5,13 +5,7 @@ from typing import Any, Literal, Optional, Union
 
 from brax.envs import Env
 from jaxgcrl import agents
-from jaxgcrl.agents.crl import crl
-from jaxgcrl.agents.ppo import ppo
-from jaxgcrl.agents.sac import sac
-from jaxgcrl.agents.td3 import td3
 from jaxgcrl.utils import config, env
-
-from .evaluator import CurrentBraxEvaluator, TolerantEvaluator
 
 # Subscripted at run time, with what is registered by then.
 _Literal: Any = Literal
@@ -27,8 +21,6 @@ def announce_agents(*kinds: type) -> None:
     vars(agents).update({kind.__name__: kind for kind in kinds})
     config.AgentConfig = _Union[(config.AgentConfig, *kinds)]
     _retype(config.Config, "agent", config.AgentConfig)
-    crl.ActorEvaluator = TolerantEvaluator
-    sac.Evaluator = td3.Evaluator = ppo.Evaluator = CurrentBraxEvaluator
 
 
 def announce_envs(names: Sequence[str], make_env: Callable[..., Env]) -> None:

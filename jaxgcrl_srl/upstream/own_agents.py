@@ -1,5 +1,6 @@
-"""Runs JaxGCRL's CRL, SAC, TD3 and PPO by their own code, round the faults that lose a trained policy."""
+"""Runs JaxGCRL's CRL, SAC, TD3 and PPO by their own code, round the faults that lose a policy or stop an evaluation."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -16,6 +17,7 @@ from jaxgcrl.agents.crl.networks import Actor
 from jaxgcrl.agents.sac import networks as sac_networks
 from jaxgcrl.agents.td3 import networks as td3_networks
 from jaxgcrl.utils.config import RunConfig
+from jaxgcrl.utils.evaluator import ActorEvaluator, Evaluator
 
 from ..errors import UserError, require_order, require_range
 from .goal_tests import corrections
@@ -61,13 +63,15 @@ def plan_epochs(agent: Any, config: Any) -> Epochs:
 
 def check_settings(agent: Any, config: Any) -> None:
     """What these agents find out by assertion, or by a failed reshape, after compiling."""
-    require_range(agent, " ".join(f.name for f in fields(agent) if isinstance(f.default, int | float)), 0)
-    require_range(agent, "batch_size unroll_length h_dim n_hidden repr_dim num_minibatches num_updates_per_batch", 1)
-    require_range(agent, "policy_delay train_step_multiplier", 1)
-    require_range(agent, "policy_lr critic_lr learning_rate", 0, strict=True)
-    require_range(agent, "discounting tau gae_lambda", 0, 1)
-    require_order(agent, "min_replay_size", "max_replay_size")
-    require_order(agent, "unroll_length", "max_replay_size")
+    # Each of these agents has only some of the settings.
+    names = {field.name for field in fields(agent) if isinstance(getattr(agent, field.name), int | float)}
+    counts = "batch_size unroll_length h_dim n_hidden repr_dim num_minibatches num_updates_per_batch policy_delay"
+    require_range(agent, " ".join(sorted(names)), 0)
+    require_range(agent, " ".join(names & {*counts.split(), "train_step_multiplier"}), 1)
+    require_range(agent, " ".join(names & {"policy_lr", "critic_lr", "learning_rate"}), 0, strict=True)
+    require_range(agent, " ".join(names & {"discounting", "tau", "gae_lambda"}), 0, 1)
+    for smaller in () if isinstance(agent, PPO) else ("min_replay_size", "unroll_length"):
+        require_order(agent, smaller, "max_replay_size")
     if config.num_processes > 1 or (isinstance(agent, CRL) and config.devices > 1):
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot span that many devices or processes. scaled_crl can.")
     if config.num_envs % config.devices:
@@ -114,7 +118,7 @@ def train(
 
     shared = {f.name: getattr(config, f.name) for f in fields(RunConfig) if getattr(config, f.name, None) is not None}
     shared |= {"total_env_steps": epochs.asked_steps, "num_evals": epochs.num_evals}
-    train_fn = type(agent).train_fn
+    train_fn = with_fixed_evaluator(type(agent).train_fn)
     if config.checkpoint_logdir:
         Path(config.checkpoint_logdir).mkdir(parents=True, exist_ok=True)
     elif isinstance(agent, CRL):
@@ -172,3 +176,52 @@ def policy(agent: Any, params: dict[str, Any], observation: jax.Array, action_si
     else:
         nets = ppo_networks.make_ppo_networks(size, action_size)
     return nets.parametric_action_distribution.mode(nets.policy_network.apply(None, actor, observation))
+
+
+_DEMANDED = ("success_easy", "dist", "distance_from_origin")
+
+
+class _PaddedMetrics(Wrapper):
+    """Adds the metrics as zeros, outside the environment's sight."""
+
+    missing: tuple[str, ...] = ()
+
+    def reset(self, rng: jax.Array) -> State:
+        state = self.env.reset(rng)
+        self.missing = tuple(name for name in _DEMANDED if name not in state.metrics)
+        return self._padded(state)
+
+    def step(self, state: State, action: jax.Array) -> State:
+        own = {name: value for name, value in state.metrics.items() if name not in (*self.missing, "reward")}
+        return self._padded(self.env.step(state.replace(metrics=own), action))
+
+    def _padded(self, state: State) -> State:
+        return state.replace(metrics=state.metrics | dict.fromkeys(self.missing, jnp.zeros_like(state.reward)))
+
+
+class TolerantEvaluator(ActorEvaluator):
+    """Reports the metrics that the environment has, and no zeros for those that it lacks."""
+
+    def __init__(self, actor_step: Any, eval_env: Env, *args: Any, **kwargs: Any) -> None:
+        self._env = _PaddedMetrics(eval_env)
+        super().__init__(actor_step, self._env, *args, **kwargs)
+
+    def run_evaluation(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        metrics = super().run_evaluation(*args, **kwargs)
+        padding = [f"eval/episode_{name}" for name in self._env.missing]
+        return {name: value for name, value in metrics.items() if name not in padding}
+
+
+class CurrentBraxEvaluator(Evaluator):
+    """Current Brax's unroll takes a first argument, a state whose memory it may reuse. JaxGCRL gives none."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if hasattr(self, "_eval_state_to_donate"):
+            self._generate_eval_unroll: Any = functools.partial(self._generate_eval_unroll, None)
+
+
+def with_fixed_evaluator(train_fn: Any) -> Any:
+    """A twin of an agent's `train_fn`. JaxGCRL's modules stay as they are for every other caller."""
+    fixed = {"ActorEvaluator": TolerantEvaluator, "Evaluator": CurrentBraxEvaluator}
+    return rebound(train_fn, **{name: kind for name, kind in fixed.items() if name in train_fn.__code__.co_names})

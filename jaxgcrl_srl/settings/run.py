@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from ..envs.registry import is_maze
-from ..errors import UserError, require_range
+from ..errors import UserError, flag, require_range
 
 _PLACES = "run_dir exp_name maze_file eval_maze_file checkpoint_logdir coordinator process_id"
 _SAVING = "checkpoint_minutes keep_snapshots"
@@ -13,6 +13,9 @@ _HARDWARE = "platform cuda max_devices_per_host"
 _WANDB = "log_wandb wandb_mode wandb_project_name wandb_group visualization_interval vis_length"
 BOOKKEEPING = frozenset(f"preset {_PLACES} {_SAVING} {_HARDWARE} {_WANDB}".split())
 """Settings that cannot change a result, so a resumed run may change them. The maze itself is compared, as `maze`."""
+_RECORDS = "format_version title is_baseline env_source code versions wandb_id planned_steps pretrained_steps"
+RECORDS = frozenset(_RECORDS.split())
+"""What config.json holds beside the settings and the task."""
 
 
 @dataclass(frozen=True)
@@ -112,17 +115,10 @@ class RunSettings:
         require_range(self, "maze_size_scaling", 0, strict=True)
         if (self.num_processes > 1) != bool(self.coordinator):
             raise UserError("--coordinator and a --num-processes above 1 go together. Give both or neither.")
-        if not any(is_maze(name) for name in (self.env, self.eval_env) if name):
-            self._refuse_maze_flags()
-
-    def _refuse_maze_flags(self) -> None:
-        given = {
-            "--maze-size-scaling": self.maze_size_scaling is not None,
-            "--maze-file": self.maze_file is not None,
-            "--eval-maze-file": self.eval_maze_file is not None,
-        }
-        for name in filter(given.get, given):
-            raise UserError(f"{name} is for the mazes, and {self.env} is not one. `jaxgcrl envs` lists them.")
+        in_a_maze = any(is_maze(name) for name in (self.env, self.eval_env) if name)
+        for name in ("maze_size_scaling", "maze_file", "eval_maze_file"):
+            if not in_a_maze and getattr(self, name) is not None:
+                raise UserError(f"{flag(name)} is for the mazes, and {self.env} is not one. `jaxgcrl envs` lists them.")
 
     @property
     def folder(self) -> Path:

@@ -4,6 +4,7 @@ The values here are history. They never follow today's defaults.
 """
 
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Any
 
 Config = dict[str, Any]
@@ -34,7 +35,15 @@ def _from_format_1(config: Config) -> Config:
     return config | {"title": _TITLES_1.get(agent, agent) + "+" * is_extended, "is_baseline": agent != "srl"}
 
 
-_STEPS: list[Callable[[Config], Config]] = [_from_format_1]
+def _from_format_2(config: Config) -> Config:
+    """It knew one file of the run's code: that of the environment's class."""
+    source = config.get("env_source") or {}
+    file = source.get("file") or "installed jaxgcrl/"
+    known = {} if file.startswith("installed jaxgcrl/") else {f"env {PurePath(file).name}": source["sha256"]}
+    return {"code": known} | config
+
+
+_STEPS: list[Callable[[Config], Config]] = [_from_format_1, _from_format_2]
 FORMAT_VERSION = len(_STEPS) + 1
 
 

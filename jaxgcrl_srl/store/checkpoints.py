@@ -1,5 +1,6 @@
 """A run's checkpoints: each is written aside, checksummed and then renamed into place. The newest two are kept."""
 
+import contextlib
 import dataclasses
 import json
 import logging
@@ -12,14 +13,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import safetensors
 
-from ..data.tensor_files import read_params, read_shards, write_params, write_shards
 from ..errors import RunError, UserError
 from ..training.algorithm import Params
 from ..training.devices import is_first_process, largest_of_all_processes
 from ..training.loop import Progress
-from .folder import flush_to_disk
+from .folder import RunFolder, flush_to_disk
 from .migrations import EARLIER_ARRAY_NAMES
+from .tensor_files import read_params, read_shards, write_params, write_shards
 
 log = logging.getLogger(__name__)
 
@@ -190,12 +192,27 @@ def _checksum(path: Path) -> bytes:
 
 
 def save_snapshot(folder: Path, step: int, params: Params) -> None:
+    draft, file = folder / "saving.draft", folder / f"step_{step}.safetensors"
     folder.mkdir(parents=True, exist_ok=True)
-    write_params(folder / ".saving", params)
-    flush_to_disk(folder / ".saving")
-    (folder / ".saving").replace(folder / f"step_{step}.safetensors")
+    write_params(draft, params)
+    _seal(draft)
+    _checksum_file(draft).replace(_checksum_file(file))
+    draft.replace(file)
 
 
-def snapshots(folder: Path) -> dict[int, Path]:
-    named = ((re.fullmatch(r"step_(\d+)", path.stem), path) for path in folder.glob("*.safetensors"))
-    return {int(name[1]): path for name, path in named if name}
+def stored_params(folder: RunFolder, step: int | None = None) -> tuple[int, Params]:
+    """The newest networks, or those of a snapshot."""
+    file = folder.snapshots / f"step_{step}.safetensors"
+    if file.exists():
+        # Format 2 gave snapshots no checksum.
+        is_checked = _checksum_file(file).exists()
+        with contextlib.suppress(safetensors.SafetensorError):
+            if step is not None and (not is_checked or _checksum(file) == _checksum_file(file).read_bytes()):
+                return step, read_params(file)
+        raise UserError(f"{file} is damaged. Restore it from a backup, or choose another --step.")
+    newest = Checkpoints(folder.checkpoints).for_policy()
+    if step in (None, newest.step):
+        return newest.step, newest.params()
+    kept = {int(digits) for path in folder.snapshots.glob("*.safetensors") for digits in re.findall(r"\d+", path.stem)}
+    hint = "" if kept else " Train with --keep-snapshots to keep the networks of every evaluation."
+    raise UserError(f"{folder.path} has no networks of step {step}. It has {sorted({*kept, newest.step})}.{hint}")

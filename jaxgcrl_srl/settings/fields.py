@@ -11,6 +11,7 @@ import json
 import numbers
 import os
 import re
+import reprlib
 import textwrap
 import types
 import typing
@@ -45,7 +46,7 @@ _ELSEWHERE = {
     "chunk": "chunk_size action_chunk_size",
     "target_entropy": "entropy_param",
 }
-TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 class Field(NamedTuple):
@@ -64,7 +65,9 @@ def fields_of(settings: type) -> dict[str, Field]:
         text = next(filter(None, (_help_texts(kind).get(field.name) for kind in owners)), "")
         # JaxGCRL annotates two of TD3's floats as int.
         kind = float if isinstance(field.default, float) and hints[field.name] is int else hints[field.name]
-        found[field.name] = Field(kind, field.default, " ".join(text.split()), owners[-1])
+        found[field.name] = Field(
+            kind, getattr(settings, field.name, field.default), " ".join(text.split()), owners[-1]
+        )
     return found
 
 
@@ -79,6 +82,18 @@ def _help_texts(settings: type) -> dict[str, str]:
             if isinstance(line, ast.AnnAssign) and isinstance(text, ast.Constant):
                 texts[ast.unparse(line.target)] = str(text.value)
     return texts
+
+
+def defaults_of(*kinds: type) -> dict[str, Any]:
+    """As config.json would hold them."""
+    fields = (item for kind in kinds for item in fields_of(kind).items() if item[1].default is not dataclasses.MISSING)
+    return {name: list(field.default) if isinstance(field.default, tuple) else field.default for name, field in fields}
+
+
+def from_settings(kind: type, settings: Mapping[str, Any]) -> Any:
+    """A dataclass, from those of the settings that it has."""
+    own = {name: field.kind for name, field in fields_of(kind).items() if name in settings}
+    return kind(**{name: typed(name, settings[name], own[name]) for name in own})
 
 
 def canonical(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -98,18 +113,18 @@ def unknown_setting(name: str, known: Iterable[str], hint: str, as_flag: bool) -
 def typed(name: str, value: Any, kind: Any) -> Any:
     """The value as its flag would give it. YAML, for one, reads 3e-4 as text."""
     options = typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
-    if value is None and type(None) in options:
+    if type(None) in options and (value is None or (options[0] is not str and str(value) == "None")):
         return None
     kind = options[0]
     try:
         if typing.get_origin(kind) is Literal:
-            return typing.get_args(kind)[typing.get_args(kind).index(value)]
+            return {str(option): option for option in typing.get_args(kind)}[str(value)]
         if typing.get_origin(kind) is tuple:
-            return tuple(value)
+            return tuple(float(part) if isinstance(part, decimal.Decimal) else part for part in value)
         return _CONVERTERS[kind](value) if kind in _CONVERTERS else value
     except (ValueError, TypeError, KeyError):
         wanted = _WANTED.get(kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
-        raise UserError(f"{flag(name)} takes {wanted}, not {value!r}.") from None
+        raise UserError(f"{flag(name)} takes {wanted}, not {reprlib.repr(value)}.") from None
 
 
 def whole_number(value: Any) -> int:
@@ -141,7 +156,7 @@ def json_object(name: str, value: Any) -> str | None:
     try:
         parsed = json.loads(value) if isinstance(value, str) else value
         if parsed is None or isinstance(parsed, Mapping):
-            return json.dumps(dict(parsed), sort_keys=True) if parsed else None
+            return json.dumps(dict(parsed), sort_keys=True, default=float) if parsed else None
     except (ValueError, TypeError) as error:
         raise UserError(f"""{flag(name)} is not JSON: {error}. Write it as '{{"speed": 0.2}}'.""") from error
     raise UserError(f"""{flag(name)} takes a JSON object, as in '{{"speed": 0.2}}', not {value!r}.""")

@@ -9,14 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..errors import UserError, flag
+from ..errors import UserError
 from ..training.algorithm import Metrics
 from .lock import Busy, locked
 from .migrations import FORMAT_VERSION, Config, migrated
-from .settings import BOOKKEEPING
-
-RECORDS = frozenset({"format_version", "title", "is_baseline", "env_source", "versions", "wandb_id", "planned_steps"})
-"""What config.json holds beside the settings and the task."""
 
 
 class RunFolder:
@@ -60,27 +56,14 @@ class RunFolder:
         rows = self.rows()
         return bool(rows) and rows[-1]["step"] >= self.config()["planned_steps"]
 
-    def check_accepts(self, config: Config) -> Config | None:
-        """Refuses a folder that holds anything but this same run. Returns the stored settings, if it has begun."""
-        if not os.path.exists(self.config_file):  # noqa: PTH110  (unlike Path.exists, it never raises)
-            self._check_unused()
-            return None
-        stored = self.config()
-        changed = differences(stored, config)
-        if changed:
-            if stored.get("preset") != config.get("preset"):
-                # A preset changes dozens of settings, whose list would bury the cause.
-                changed = [f"--preset was {stored.get('preset')}, now {config.get('preset')}"]
-            raise UserError(
-                f"{self.path} holds a run with other settings: {'; '.join(changed)}.\n"
-                "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
-            )
-        return stored
-
-    def _check_unused(self) -> None:
+    def stored_config(self) -> Config | None:
+        """None if no run has begun here. Refuses a folder that holds any other results."""
+        if os.path.exists(self.config_file):  # noqa: PTH110  (unlike Path.exists, it never raises)
+            return self.config()
         # args.pkl marks a run of JaxGCRL's own command, which uses the same folder names.
         if any(os.path.lexists(self.path / name) for name in ("metrics.jsonl", "ckpt", "args.pkl")):
             raise UserError(f"{self.path} holds other results and no config.json. Choose another --run-dir.")
+        return None
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -115,18 +98,6 @@ class RunFolder:
         """JSON has no NaN, so a metric that is not finite is written as null."""
         finite = ({name: value if math.isfinite(value) else None for name, value in row.items()} for row in rows)
         replace_file(self.metrics_file, "".join(json.dumps(row) + "\n" for row in finite))
-
-
-def differences(stored: Config, wanted: Config) -> list[str]:
-    """What keeps `wanted` from going on where `stored` stopped."""
-    names = [name for name in wanted if name not in BOOKKEEPING | RECORDS and stored.get(name) != wanted[name]]
-    if wanted["total_env_steps"] > stored["total_env_steps"]:
-        names.remove("total_env_steps")
-    if "agent" in names:
-        names = ["agent"]
-    described = {"maze": "the maze's layout differs", "eval_maze": "the evaluation maze's layout differs"}
-    described["task"] = "the environment's sizes or radius differ"
-    return [described.get(name, f"{flag(name)} was {stored.get(name)}, now {wanted[name]}") for name in names]
 
 
 def replace_file(path: Path, text: str) -> None:

@@ -1,0 +1,109 @@
+"""What every run does round its training: it claims its folder, and feeds the display, wandb and the callback."""
+
+import contextlib
+import functools
+import logging
+import secrets
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from brax.envs import Env
+
+from .. import user_code
+from ..envs.task import Task
+from ..errors import RunError
+from ..provenance import edited
+from ..settings.configuration import Configuration
+from ..settings.merge import sweep_trial
+from ..store.checkpoints import Checkpoints
+from ..store.folder import RunFolder
+from ..store.migrations import Config
+from ..training.algorithm import Metrics, Params
+from ..training.devices import is_first_process, largest_of_all_processes
+from .display import ProgressDisplay
+from .viewer import EpisodeViewer
+from .wandb_mirror import WandbMirror
+
+log = logging.getLogger(__name__)
+
+Callback = Callable[[int, Metrics], Any]
+Watch = Callable[[int, Metrics | None, Callable[[], Params]], None]
+
+
+@dataclass(frozen=True)
+class Runner:
+    configuration: Configuration
+    train_env: Env
+    eval_env: Env
+    folder: RunFolder
+    callback: Callback | None = None
+
+    @contextlib.contextmanager
+    def _claimed(self, planned_steps: int, pretrained_steps: int | None = None) -> Iterator[Config]:
+        """Holds the folder for this run, and gives the config.json that it should have."""
+        config: Config = self.configuration.to_config(self.train_env, self.eval_env)
+        config |= {"planned_steps": planned_steps, "pretrained_steps": pretrained_steps}
+        self.configuration.check_continues(self.folder, config)
+        with self.folder.locked() if is_first_process() else contextlib.nullcontext():
+            largest_of_all_processes(0)
+            # Again, now that no other process can be starting a run here.
+            config |= _kept_records(self.configuration.check_continues(self.folder, config), config)
+            user_code.remember(config["agent"])
+            for name in filter(config.get, ("env", "eval_env")):
+                user_code.remember(config[name], config["env_args"])
+            try:
+                yield config
+            except (RunError, OSError) as error:
+                raise RunError(f"{error}\n{self._what_is_kept()}") from error
+
+    def _what_is_kept(self) -> str:
+        saved = Checkpoints(self.folder.checkpoints).newest_first()
+        if not saved:
+            return "No checkpoint had been saved yet."
+        return f"The last good checkpoint, at step {saved[0].step:,}, is intact."
+
+    @contextlib.contextmanager
+    def _watched(self, config: Config, steps: int, warm_up_steps: int) -> Iterator[Watch]:
+        """Gives a function to call after each iteration, which feeds the display, Weights & Biases and the callback."""
+        if not is_first_process():
+            yield lambda *_: None
+            return
+        run, agent, evaluations = self.configuration.run, self.configuration.agent, len(self.folder.rows())
+        mirror = WandbMirror(self.folder, config) if run.log_wandb else None
+        act = functools.partial(agent.act_chunk, Task.of(self.train_env))
+        viewer = EpisodeViewer(self.eval_env, act, run.vis_length or run.episode_length, run.action_repeat)
+        display, ending = ProgressDisplay(config["planned_steps"], steps, warm_up_steps), None
+
+        def watch(steps: int, row: Metrics | None, params: Callable[[], Params]) -> None:
+            nonlocal evaluations
+            display.show(steps, row)
+            if row and mirror:
+                renders = viewer.is_possible and evaluations % run.visualization_interval == 0
+                mirror.log(row, (lambda: viewer.html(params(), run.seed)) if renders else None)
+                evaluations += 1
+            if row and self.callback:
+                self.callback(steps, dict(row))
+
+        try:
+            yield watch
+        except BaseException as error:
+            ending = error
+            raise
+        finally:
+            display.close()
+            if mirror:
+                mirror.close(ending)
+
+
+def _kept_records(stored: Config, config: Config) -> Config:
+    """A resumed run keeps its record of how it began, and is told what has changed since."""
+    if stored and stored["versions"] != config["versions"]:
+        log.warning("package versions differ from those in config.json, so numbers may differ in rounding.")
+    code = config["code"] | stored.get("code", {})
+    for name in edited(code, config["code"]):
+        log.warning(f"the {name} has changed since this run last trained. If it trains on, reports will keep it apart.")
+        code[name] += f"+{config['code'][name]}"
+    new = config | {"wandb_id": sweep_trial() or secrets.token_hex(8)}
+    kept = ("wandb_id", "versions", "env_source", "pretrained_steps")
+    return {name: stored.get(name, new[name]) for name in kept} | {"code": code}

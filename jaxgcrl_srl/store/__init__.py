@@ -1,0 +1,1 @@
+"""The run folder: its settings and metrics, checkpoints, the lock, migrations, and arrays on disk."""
