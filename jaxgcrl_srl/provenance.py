@@ -17,7 +17,7 @@ Checksums = dict[str, str]
 
 _NOT_THE_USERS = {"brax", "flax", "jax", "jaxlib", "mujoco", "numpy", "jaxgcrl_srl", *sys.stdlib_module_names}
 # We set these on an environment ourselves.
-OUR_MARKS = ("resets_itself", "keeps_braxs_step", "braxs_class", "made_by", "_fast")
+OUR_MARKS = ("resets_itself", "keeps_braxs_step", "braxs_class", "made_by", "_unserved", "_fast")
 
 
 def checksums(role: str, definitions: Iterable[Any]) -> Checksums:

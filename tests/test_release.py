@@ -61,7 +61,7 @@ def test_a_stored_run_answers_as_it_did(name):
         ("7c39a27/users_agent_unfinished", 1e-4),
         # Contacts amplify the rounding of the physics.
         pytest.param("bdd077b/ant_maze_cpu_unfinished", 2e-2, marks=pytest.mark.slow),
-        pytest.param("7c39a27/arm_unfinished", 2e-2, marks=[pytest.mark.slow, pytest.mark.occasional]),
+        pytest.param("7c39a27/arm_unfinished", 2e-2, marks=pytest.mark.slow),
     ],
 )
 def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, tolerance, jaxgcrl):

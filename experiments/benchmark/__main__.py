@@ -23,6 +23,7 @@ from jaxgcrl_srl.training.devices import Devices
 
 _ROBOTS = ("ant_big_maze", "ant", "humanoid_big_maze", "simple_big_maze")
 BENCHMARKS: dict[str, Any] = {name: functools.partial(simulation.steps, name) for name in _ROBOTS}
+BENCHMARKS |= {"arm_push_easy": simulation.arm_steps}
 BENCHMARKS |= {"update": training.update, "two_cores": processes.two_cores, "memory": processes.memory}
 
 

@@ -4,12 +4,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import mujoco
 import numpy as np
 from brax.envs import Env
 from timing import Ratio, seconds
 
 from jaxgcrl_srl import make_env
 from jaxgcrl_srl.envs.layouts import FREE, GOAL, START, maze_of
+from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.rollout import Behaviour, Workers
+from jaxgcrl_srl.training.simulator import Simulator
 from jaxgcrl_srl.upstream.robots import build_listed
 
 # For 64 environments, and for 512.
@@ -30,6 +35,39 @@ def _starts(env: Env, envs: int) -> Any:
     q = np.array(start.pipeline_state.q)
     q[:, :2] = maze.scale * (random.choice(cells, envs) + random.uniform(-0.35, 0.35, (envs, 2)))
     return start.replace(pipeline_state=jax.jit(jax.vmap(env.pipeline_init))(q, start.pipeline_state.qd))
+
+
+def arm_steps(envs: int) -> Iterator[Ratio]:
+    """The loop's own unroll, with its resets, against MJX and against a bare loop over the C library's step."""
+    ours, count, few = make_env("arm_push_easy"), 20, min(envs, 32)
+    behaviour = Behaviour(lambda _, observation, noise: jnp.tanh(noise)[:, None])
+    workers = Workers(Simulator(ours, 100), behaviour, envs, count, Devices(1))
+    seeds, started = np.zeros(4, np.uint32), workers.unstarted()
+    actions = np.asarray(workers.program(seeds, np.uint32(1), {}, started)[1].transitions.action)
+    controls = np.asarray(
+        jax.vmap(jax.vmap(ours._convert_action_to_actuator_input_joint_angle, (0, None)), (0, None))(actions, None)
+    )
+    starts = jax.jit(jax.vmap(ours.reset))(jax.random.split(jax.random.PRNGKey(0), envs)).pipeline_state
+    model, positions = ours.fast_pipeline()._model, np.asarray(starts.qpos)
+    data = mujoco.MjData(model)
+
+    def bare() -> None:
+        for position, episode in zip(positions, controls, strict=True):
+            mujoco.mj_resetData(model, data)
+            data.qpos[:] = position
+            for control in episode:
+                data.ctrl[:] = control
+                mujoco.mj_step(model, data, ours.n_frames)
+
+    theirs = make_env("arm_push_easy", fast_physics=False)
+    state, step = (
+        jax.jit(jax.vmap(theirs.reset))(jax.random.split(jax.random.PRNGKey(0), few)),
+        jax.jit(jax.vmap(theirs.step)),
+    )
+    calls = lambda: workers.program(seeds, np.uint32(1), {}, started), bare, lambda: step(state, actions[:few, 0])
+    fast, floor, slow = np.array([count * envs, count * envs, few]) / seconds(*calls, rounds=3)
+    yield Ratio("arm_push_easy steps/s, over JaxGCRL's", fast / slow, f"{fast:,.0f} and {slow:,.1f}", at_least=100)
+    yield Ratio("the same, over a bare mj_step loop", fast / floor, f"{fast:,.0f} and {floor:,.0f}", at_least=0.8)
 
 
 def steps(name: str, envs: int) -> Iterator[Ratio]:

@@ -1,66 +1,96 @@
-"""Puts `physics` in place of Brax's spring step, in any environment that it can serve."""
+"""Puts `physics` in place of Brax's spring step, or of MJX on a CPU, in any environment that it can serve."""
 
 import copy
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from brax.envs import Env, PipelineEnv
+from brax.mjx import pipeline as mjx
 from brax.spring import pipeline as spring
 
-from ..physics import SpringPipeline, Unsupported
+from ..physics import NativePipeline, SpringPipeline, Unsupported
+
+# By backend: Brax's pipeline, ours, and what the banner calls each.
+_PIPELINES: dict[str, tuple[Any, Any, str, str]] = {
+    "spring": (spring, SpringPipeline, "Brax's spring step", "the fast spring step"),
+    "mjx": (mjx, NativePipeline, "MJX", "MuJoCo's C library"),
+}
 
 
-class _FastSpring(PipelineEnv):
+class _FastPhysics(PipelineEnv):
     """Comes just before PipelineEnv among an environment's bases, so the environment's own overrides still run."""
 
     braxs_class: type
-    _fast: tuple[Any, int, SpringPipeline | str] = (None, 0, "")
+    _fast: tuple[Any, int, Any] = (None, 0, "")
+    _unserved = ""
+    """Why this environment's own code cannot take our step, if it cannot."""
 
-    def fast_pipeline(self) -> SpringPipeline | str:
+    def fast_pipeline(self) -> Any:
         """For the system as it is now, or the reason that there is none."""
-        if self._debug or self._pipeline is not spring:
+        braxs, ours, *_ = _PIPELINES[self.backend]
+        if self._debug or self._pipeline is not braxs:
             return "it is in debug mode, or has a pipeline of its own"
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.sys)):
             return "its system is randomised"
         if self._fast[0] is not self.sys or self._fast[1] != self._n_frames:
             try:
-                self._fast = self.sys, self._n_frames, SpringPipeline(self.sys, self._n_frames)
+                self._fast = self.sys, self._n_frames, ours(self.sys, self._n_frames)
             except Unsupported as reason:
                 self._fast = self.sys, self._n_frames, str(reason)
-        return self._fast[2]
+        return self._unserved or self._fast[2]
 
-    def pipeline_init(self, q: jax.Array, qd: jax.Array, *unused: Any, **also_unused: Any) -> Any:
+    def pipeline_init(self, q: jax.Array, qd: jax.Array, *more: Any, **named: Any) -> Any:
         fast = self.fast_pipeline()
-        return super().pipeline_init(q, qd, *unused, **also_unused) if isinstance(fast, str) else fast.init(q, qd)
+        if isinstance(fast, str):
+            return super().pipeline_init(q, qd, *more, **named)
+        return fast.init(q, qd, *more, **named) if self.backend == "mjx" else fast.init(q, qd)
 
     def pipeline_step(self, pipeline_state: Any, action: jax.Array) -> Any:
         fast = self.fast_pipeline()
-        return (
-            super().pipeline_step(pipeline_state, action)
-            if isinstance(fast, str)
-            else fast.step(pipeline_state, action)
-        )
+        if isinstance(fast, str):
+            return super().pipeline_step(pipeline_state, action)
+        return fast.step(pipeline_state, action)
 
 
 @functools.cache
 def _fast_class(kind: type) -> type:
-    bases = (_FastSpring,) if kind is PipelineEnv else (kind, _FastSpring)
+    bases = (_FastPhysics,) if kind is PipelineEnv else (kind, _FastPhysics)
     return type(kind.__name__, bases, {"braxs_class": kind, "__module__": kind.__module__})
 
 
 def with_physics(env: Env, fast: bool) -> Env:
-    """A copy of a spring environment, wrappers and all, with our step or Brax's. Any other is left as it is."""
+    """A copy of a spring or MJX environment, wrappers and all, with our step or Brax's. Any other is left as it is."""
     robot = getattr(env, "unwrapped", env)
-    if not isinstance(robot, PipelineEnv) or robot.backend != "spring":
+    if not isinstance(robot, PipelineEnv) or robot.backend not in _PIPELINES:
         return env
-    if env is not robot:
-        return rewrapped(env, with_physics(env.env, fast)) if "env" in vars(env) else env
+    twin = inner = copied(env)
+    while "env" in vars(inner) and not isinstance(inner, PipelineEnv):
+        inner = inner.env
+    if not isinstance(inner, PipelineEnv):
+        return env
     braxs_class: Any = getattr(robot, "braxs_class", type(robot))
-    twin = copy.copy(robot)
-    twin.keeps_braxs_step = not fast
-    twin.__class__ = _fast_class(braxs_class) if fast else braxs_class
+    inner.keeps_braxs_step = not fast
+    is_faster = fast and (robot.backend == "spring" or jax.default_backend() == "cpu")
+    inner.__class__ = _fast_class(braxs_class) if is_faster else braxs_class
+    if steps_on_the_host(twin):
+        inner._unserved = _missing_from_our_state(twin)
     return twin
+
+
+def _missing_from_our_state(env: Env) -> str:
+    """Our state has only a part of MJX's data, so this traces the environment to see whether that is enough."""
+    try:
+        jax.eval_shape(lambda: env.step(env.reset(jax.random.PRNGKey(0)), jnp.zeros(env.action_size)))
+    except Exception as error:
+        return f"it needs MJX's own data ({str(error).splitlines()[0] if str(error) else type(error).__name__})"
+    return ""
+
+
+def steps_on_the_host(env: Env) -> bool:
+    robot = getattr(env, "unwrapped", env)
+    return isinstance(robot, _FastPhysics) and robot.backend == "mjx" and not isinstance(robot.fast_pipeline(), str)
 
 
 def accelerated(env: Env) -> Env:
@@ -86,7 +116,8 @@ def describe_physics(env: Env) -> str:
     robot = getattr(env, "unwrapped", env)
     if not isinstance(robot, PipelineEnv):
         return "the environment's own"
-    if not isinstance(robot, _FastSpring):
+    if not isinstance(robot, _FastPhysics):
         return f"Brax's {robot.backend} step"
     fast = robot.fast_pipeline()
-    return f"Brax's spring step, not the fast one, because {fast}" if isinstance(fast, str) else "the fast spring step"
+    _, _, braxs, ours = _PIPELINES[robot.backend]
+    return f"{braxs}, not {ours}, because {fast}" if isinstance(fast, str) else ours

@@ -1,5 +1,6 @@
 """Trains an agent on our loop, or resumes it, and saves by the clock, at evaluations and on signals."""
 
+import dataclasses
 import logging
 import time
 from pathlib import Path
@@ -61,9 +62,7 @@ class LoopRunner(Runner):
             print("Compiling…", flush=True)
             probe(self.train_env, run.episode_length)
             trainer.compile()
-            loop = Loop(
-                trainer, checkpoint.state(trainer.shapes) if checkpoint else _start(trainer, borrowed), progress
-            )
+            loop = Loop(trainer, _restored(trainer, checkpoint) if checkpoint else _start(trainer, borrowed), progress)
             warm_up_steps = schedule.warm_up * schedule.steps_per_iteration
             with StopRequests() as stop, self._watched(config, loop.steps, warm_up_steps) as watch:
                 self._run(loop, config, stop, watch)
@@ -122,6 +121,19 @@ def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
             f"same agent, sizes and extensions, which `--config {source}` gives, and an environment of the same sizes."
         )
     return step + (RunFolder(source).config().get("pretrained_steps") or 0), params
+
+
+def _restored(trainer: Trainer, checkpoint: Checkpoint) -> TrainState:
+    """MJX's data has more arrays than the C library's state. A step computes them anew, so any reset's will do."""
+    if getattr(trainer.simulator.env, "backend", None) != "mjx":
+        return checkpoint.state(trainer.shapes)
+    state = checkpoint.state(trainer.shapes, optional="episodes/state/pipeline_state/")
+    if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state)):
+        return state
+    keys = jax.random.split(jax.random.PRNGKey(0), trainer.config.num_envs)
+    fresh = jax.jit(trainer.simulator.reset, out_shardings=trainer.devices.split)(keys)
+    filled = jax.tree.map(lambda own, new: own if isinstance(own, jax.Array) else new, state.episodes.state, fresh)
+    return dataclasses.replace(state, episodes=dataclasses.replace(state.episodes, state=filled))
 
 
 def _start(trainer: Trainer, borrowed: tuple[int, Params] | None) -> TrainState:

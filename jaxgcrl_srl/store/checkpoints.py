@@ -45,9 +45,9 @@ class Checkpoint:
     def progress(self) -> Progress:
         return Progress(**json.loads(_patiently((self.path / _PROGRESS).read_bytes)))
 
-    def state(self, shapes: Any) -> Any:
+    def state(self, shapes: Any, optional: str = "?") -> Any:
         try:
-            return _patiently(lambda: read_shards(self.path / _state_file(), shapes, EARLIER_ARRAY_NAMES))
+            return _patiently(lambda: read_shards(self.path / _state_file(), shapes, EARLIER_ARRAY_NAMES, optional))
         except UserError:
             raise
         except ValueError as error:

@@ -36,8 +36,11 @@ def write_shards(path: Path, tree: Any) -> None:
     )
 
 
-def read_shards(path: Path, shapes: Any, earlier_names: Mapping[str, str]) -> Any:
-    """The pytree that `shapes` describes, back on its devices. Raises ValueError if the file holds another."""
+def read_shards(path: Path, shapes: Any, earlier_names: Mapping[str, str], optional: str = "?") -> Any:
+    """The pytree that `shapes` describes, back on its devices. Raises ValueError if the file holds another.
+
+    An array that the file lacks comes back as its shape alone, if its name starts with `optional`.
+    """
     with path.open("rb") as file:
         header = json.loads(file.read(int.from_bytes(file.read(_LENGTH_BYTES), "little")))
         start = file.tell()
@@ -46,6 +49,8 @@ def read_shards(path: Path, shapes: Any, earlier_names: Mapping[str, str]) -> An
             shape, shards = leaf.sharding.shard_shape(leaf.shape), []
             for device, index in leaf.sharding.addressable_devices_indices_map(leaf.shape).items():
                 entry = header.get(_key(name, index)) or header.get(_key(earlier_names.get(name, name), index))
+                if entry is None and name.startswith(optional):
+                    return leaf
                 if entry is None or (tuple(entry["shape"]), entry["dtype"]) != (shape, _dtype_name(leaf.dtype)):
                     raise ValueError(f"it has no {name} of shape {leaf.shape}")
                 file.seek(start + entry["data_offsets"][0])

@@ -16,6 +16,7 @@ from flax import struct
 
 from ..data.replay import Transitions
 from ..envs.episode_info import endings
+from ..envs.fast_physics import steps_on_the_host
 from ..envs.task import Task
 from .algorithm import Params
 from .devices import REPEATED, SPLIT, Devices, to_host
@@ -103,10 +104,17 @@ class Workers:
         self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, key: jax.Array
     ) -> tuple[Episodes, Unroll]:
         simulator, task, behaviour, age = self.simulator, self.task, self._behaviour, episodes.age
-        # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
         keys = jax.random.split(key, len(age))
-        fresh = simulator.reset(jnp.where(exploring, starts, keys) if behaviour.fixed_starts else keys)
+        keys = jnp.where(exploring, starts, keys) if behaviour.fixed_starts else keys
+        # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
+        fresh = simulator.reset(keys)
         before = select(age == 0, fresh, episodes.state)
+        if steps_on_the_host(simulator.env):
+            # There it costs more, and the compiler drops the reset above unless new goals are drawn from it.
+            state = episodes.state
+            before = jax.lax.cond(
+                jnp.any(age == 0), lambda: select(age == 0, simulator.reset(keys), state), lambda: state
+            )
         noise = jax.random.normal(jax.random.fold_in(key, _NOISE), (len(age), behaviour.chunk * task.action_size))
         chunks = behaviour.act(params, before.obs, jnp.where(exploring, noise, 0.0))
         action, playing = next_action(chunks, episodes.actions, age)

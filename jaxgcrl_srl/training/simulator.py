@@ -27,15 +27,18 @@ class Simulator:
         self._reset, self._step = jax.jit(self._reset_one), jax.jit(self._step_one)
         self._systems: Any = None
         self._system_axes: Any = None
+        self._count = 1
 
     def randomise(self, randomization_fn: Callable[..., Any], key: jax.Array, num_envs: int) -> None:
         """Gives each copy its own physics, by Brax's contract for a `randomization_fn`."""
+        self._count = num_envs
         self._systems, self._system_axes = randomization_fn(self.env.sys, rng=jax.random.split(key, num_envs))
 
     @functools.cached_property
     def state_shapes(self) -> State:
         """Of one copy."""
-        return jax.eval_shape(self._reset, None, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        keys = jax.ShapeDtypeStruct((self._count, 2), jnp.uint32)
+        return jax.eval_shape(lambda keys: jax.tree.map(lambda leaf: leaf[0], self.reset(keys)), keys)
 
     def reset(self, keys: jax.Array) -> State:
         return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)
