@@ -227,6 +227,34 @@ def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_st
     assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in configurations}) == 1
 
 
+@pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])
+@pytest.mark.parametrize("env", ["simple_big_maze", "arm_push_hard", "humanoid", "toys:Point"])
+def test_small_is_the_published_method_with_its_sampling(agent, env):
+    small, paper = (configured(f"--agent {agent} --env {env} --preset {name}").agent for name in ("small", "paper"))
+    method = ("dwell", "discounting", "sample_window", "random_goals", "fixed_starts", "random_share", "encoder_stem")
+    assert [getattr(small, name, None) for name in method] == [getattr(paper, name, None) for name in method]
+    assert (small.extensions, small.h_dim) == ([], 64)
+
+
+@pytest.mark.parametrize(
+    ("env", "has_routes", "train_episode_length"),
+    [
+        *((env, True, None) for env in ("ant", "simple_u_maze", "toys:Walker")),
+        *((env, False, None) for env in ("ant_ball", "ant_push", "ant_ball_u_maze", "toys:Point")),
+        *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
+    ],
+)
+def test_the_kind_of_task_decides_what_cpu_turns_on(env, has_routes, train_episode_length):
+    for agent in ("srl", "scaled_crl"):
+        configuration = configured(f"--agent {agent} --env {env} --preset cpu")
+        routes = {"--landmarks", "--hide-position", "--next-goal-chance", "--give-up-chance"}
+        assert routes & set(configuration.agent.extensions) == (routes if has_routes else set())
+        assert (configuration.run.train_episode_length, configuration.run.episode_length) == (
+            train_episode_length,
+            1000,
+        )
+
+
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
     agent = SRL(anneal_steps=400, steps_per_update=40, policy_lr=1.0, critic_lr=2.0, alpha_lr=3.0)
     for name, expected in {"actor": [1, 0.55, 0.1, 0.1], "critic": [2, 1.1, 0.2, 0.2], "log_alpha": [3] * 4}.items():

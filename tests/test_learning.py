@@ -1,6 +1,8 @@
 """Whole training runs on tasks whose answers are known."""
 
 import os
+import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +13,7 @@ from helpers import rows, start
 from jaxgcrl.utils.config import RunConfig
 from toys import Point, Ring
 
-from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL
 from jaxgcrl_srl.envs.task import Task
 
 BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
@@ -54,6 +56,26 @@ def test_a_short_run_learns_unless_the_actors_sign_is_flipped(kind, low, high):
     assert low <= metrics["eval/episode_success_any"] <= high
     if kind is SRL:
         assert metrics["training/log_alpha"] < 0
+
+
+@pytest.mark.parametrize("kind", [SRL, ChronoSRL])
+@pytest.mark.slow
+def test_a_short_run_learns_with_the_papers_sampling(kind):
+    papers = {name: getattr(SRL, name) for name in ("random_goals", "fixed_starts")} | {"sample_window": 100}
+    agent = kind(**SMALL | papers, horizon=20, num_bins=8, basis_rank=8, steps_per_update=16)
+    if kind is ChronoSRL:
+        agent = agent.replace(future_discounting=0.9)
+    assert train(agent, Point())[2]["eval/episode_success_any"] >= 0.85
+
+
+@pytest.mark.slow
+def test_the_dwell_makes_an_agent_stay_where_an_overshoot_cannot_be_undone():
+    example = [sys.executable, str(BELLMAN.with_name("dwell.py"))]
+    printed = subprocess.run(example, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True, check=True)
+    (_, *hits), (_, *stays) = (map(float, line.split()) for line in printed.stdout.splitlines()[-2:])
+    # The success rate, the steps of 50 in the goal, and the exit probability at k = 1.
+    assert hits[0] > 0.9 and hits[1] < 10 and hits[2] > 0.9
+    assert stays[0] > 0.9 and stays[1] > 25 and stays[2] < 0.3
 
 
 def trained(flags):

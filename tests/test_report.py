@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import configured
+from helpers import configured, rows
 
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
 from jaxgcrl_srl.store.migrations import FORMAT_VERSION
@@ -92,11 +92,22 @@ def test_there_is_a_figure_for_whatever_varies(jaxgcrl):
         write_run(f"{depth}{dwell}{scale}", "srl", 0, 5, depth=depth, dwell=dwell, maze_size_scaling=scale)
     write_run("crl", "scaled_crl", 0, 3, maze_size_scaling=4)
     jaxgcrl("report grid")
-    names = {"steps", "time", "by_depth", "by_dwell", "by_maze_size_scaling", "exit_probability"}
+    names = {"steps", "time", "by_depth", "by_dwell", "by_maze_size_scaling", "exit_probability", "bounds"}
     assert {path.name for path in Path("grid/figures").iterdir()} == {f"{n}.{e}" for n in names for e in ("png", "pdf")}
     page = Path("grid/report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == len(names)
     assert not re.search(r"https?://|<script|<link", page)
+
+
+def test_the_exit_probability_and_the_bounds_are_in_the_table_and_the_csv(jaxgcrl):
+    write_run("a", "srl", 0, 5)
+    more = {"eval/exit_probability_at_dwell_1": 0.75, "eval/occupancy_bound": 2, "eval/tight_occupancy_bound": 4}
+    Path("grid/a/0/metrics.jsonl").write_text(json.dumps(rows("grid/a/0")[-1] | more))
+    write_run("b", "crl", 0, 5)
+    assert re.search(r"SRL .* 0\.50 +0\.75 +2\.0 +4\.0\n", jaxgcrl("report grid").out)
+    ours, theirs = csv.DictReader(Path("grid/report.csv").read_text().splitlines())
+    assert {name: float(ours[name.removeprefix("eval/")]) for name in more} == more
+    assert (ours["exit_probability"], theirs["occupancy_bound"]) == ("0.5", "")
 
 
 def test_names_that_users_typed_stay_text(jaxgcrl):

@@ -144,6 +144,11 @@ def test_an_equal_total_does_nothing_and_changed_settings_are_refused(finished, 
     assert snapshot(finished) == before
 
 
+def test_training_episodes_can_be_shorter_than_those_of_evaluation(jaxgcrl):
+    assert "episodes of 65 (8 in training)" in jaxgcrl(f"train {TOY} --train-episode-length 8 --run-dir run").out
+    assert (rows("run")[-1]["training/episodes"], rows("run")[-1]["eval/avg_episode_length"]) == (768 / 8, 65)
+
+
 def test_a_folder_of_jaxgcrls_own_command_is_not_overwritten(jaxgcrl):
     Path("run/ckpt").mkdir(parents=True)
     assert "holds other results" in jaxgcrl(f"{LONG} --run-dir run", status=2).err

@@ -29,6 +29,10 @@ class Point(Env):
         return state.replace(obs=jnp.concatenate([position, goal]), reward=success, done=self.ends(position) * 1.0)
 
 
+class Walker(Point):
+    task_kind = "navigation"
+
+
 class Cliff(Point):
     """Drifts to the right, and falls off there."""
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from ..envs.built_in import Entry
 from ..errors import unknown_name
-from .presets import Settings, cpu_steps
+from .presets import Settings, laptop_steps
 
 Names = tuple[str, ...]
 
@@ -49,16 +49,18 @@ class Agent:
 
     @classmethod
     def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
-        """The preset's settings for an environment. `env` is None for one of the user's own."""
-        known = list(dict.fromkeys(preset for kind in cls.__mro__[::-1] for preset in vars(kind).get("presets", ())))
+        """The preset's settings for an environment. `env` is None for one of the user's that is yet to be built."""
+        tables = {kind: vars(kind).get("presets", {}) for kind in reversed(cls.__mro__)}
+        known = list(dict.fromkeys(row.partition("/")[0] for table in tables.values() for row in table))
         if name not in known:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
-        settings = {"total_env_steps": cpu_steps(action_size, bool(env and env.walks_far))} if name == "cpu" else {}
-        for kind in reversed(cls.__mro__):
-            settings |= vars(kind).get("presets", {}).get(name, {})
+        settings = {"total_env_steps": laptop_steps(name, env, action_size)} if name in ("small", "cpu") else {}
+        for kind, table in tables.items():
+            settings |= table.get(name, {}) | table.get(f"{name}/{env and env.kind}", {})
             if env and vars(kind).get("forecasts"):
                 # The SRL paper's settings for this task. Its dwell belongs to the task, and holds under every preset.
-                settings |= {key: value for key, value in env.paper.items() if key == "dwell" or name == "paper"}
+                kept = {"paper": env.paper, "small": ("dwell", "discounting")}.get(name, ("dwell",))
+                settings |= {key: value for key, value in env.paper.items() if key in kept}
         if name == "cpu" and hasattr(cls, "anneal_updates"):
             settings.setdefault("anneal_steps", settings["total_env_steps"])
         return settings

@@ -6,10 +6,11 @@ import jax
 from jaxgcrl import agents
 from jaxgcrl.utils.config import RunConfig
 
+from ..envs.built_in import Entry
 from ..envs.task import Task
 from ..upstream import own_agents
 from .agent import Agent
-from .presets import SMOKE_RUN
+from .presets import SMOKE_RUN, Settings
 
 _SIZES = ("total_env_steps", "episode_length", "num_envs", "num_eval_envs", "num_evals")
 
@@ -19,8 +20,15 @@ class _JaxGCRLs(Agent):
     presets: ClassVar = {
         "paper": {name: getattr(RunConfig, name) for name in _SIZES},
         "cpu": {"num_envs": 64, "num_eval_envs": 64, "num_evals": 10, "episode_length": 252},
+        "small": {},
         "smoke": SMOKE_RUN,
     }
+
+    @classmethod
+    def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
+        """They have no extensions, so `small` has the sizes of `cpu`."""
+        sizes = super().preset("cpu", env, action_size) if name == "small" else {}
+        return sizes | super().preset(name, env, action_size)
 
     def act_chunk(self, task: Task, params: dict[str, Any], observation: jax.Array) -> jax.Array:
         return own_agents.policy(self, params, observation, task.action_size)[..., None, :]

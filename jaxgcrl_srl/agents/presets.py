@@ -1,9 +1,12 @@
 """Every preset of the agents on our loop: one table for each agent, of its settings and the run's.
 
-`paper` is the settings' own defaults. A user's class lays its table over those of its bases.
+`paper` is the settings' own defaults. A row such as "cpu/navigation" is laid over "cpu" for that kind of task.
+A user's class lays its table over those of its bases.
 """
 
 from typing import Any
+
+from ..envs.built_in import Entry
 
 Settings = dict[str, Any]
 Presets = dict[str, Settings]
@@ -11,33 +14,60 @@ Presets = dict[str, Settings]
 SMOKE_RUN = {"total_env_steps": 768, "episode_length": 65, "num_envs": 8, "num_eval_envs": 8, "num_evals": 2}
 SMOKE_RUN |= {"batch_size": 32, "unroll_length": 16}
 _SMOKE = SMOKE_RUN | {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16, "depth": 4}
-_CPU: Settings = {
-    **{"num_envs": 128, "num_eval_envs": 128, "num_evals": 10, "unroll_length": 50},
-    **{"depth": 2, "h_dim": 64, "batch_size": 256, "steps_per_update": 32.0},
-    **{"policy_lr": 1e-3, "critic_lr": 1e-3, "alpha_lr": 1e-3, "min_replay_size": 250, "max_replay_size": 4000},
-    **{"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False},
+_SMALL: Settings = {
+    **{"num_envs": 128, "num_eval_envs": 128, "num_evals": 10, "max_replay_size": 4000},
+    **{"depth": 4, "h_dim": 64, "batch_size": 256, "steps_per_update": 32.0},
+    **{"policy_lr": 1e-3, "critic_lr": 1e-3, "alpha_lr": 1e-3},
 }
+_CPU = _SMALL | {"depth": 2, "unroll_length": 50, "min_replay_size": 250}
+_CPU |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
+# An arm's task is decided within a hundred steps, and a step of its physics costs a fifth of an update.
+_ARM = {"train_episode_length": 100, "num_envs": 64, "num_evals": 4, "min_replay_size": 200, "steps_per_update": 8.0}
+
 _EXTENDED: Settings = {
     **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25, "mind_falls": True},
-    **{"relative_goals": True, "hide_position": True, "standard_states": True, "actor_averaging": 0.995},
-    **{"landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005},
+    **{"relative_goals": True, "standard_states": True, "actor_averaging": 0.995},
 }
-_CPU_HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32, "encoder_stem": True}
+_ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005}
+# An object is mostly at rest, so most hindsight goals are where it already lies.
+_ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
+
+_HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
+_ARM_HAZARDS = {"horizon": 100, "discounting": 0.99, "dwell": 20}
 
 SRL: Presets = {
-    "cpu": _CPU | _CPU_HAZARDS | _EXTENDED | {"occupancy_head": True},
+    "small": _SMALL | _HAZARDS,
+    "small/manipulation": _ARM | {"horizon": 100},
+    "cpu": _CPU | _HAZARDS | _EXTENDED | {"encoder_stem": True, "occupancy_head": True},
+    "cpu/navigation": _ROUTES,
+    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_head": False},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
-CHRONO_SRL: Presets = {"cpu": _CPU | _CPU_HAZARDS, "smoke": _SMOKE | _SMOKE_HAZARDS}
+CHRONO_SRL: Presets = {
+    "small": _SMALL | _HAZARDS,
+    "small/manipulation": _ARM | {"horizon": 100},
+    "cpu": _CPU | _HAZARDS | {"encoder_stem": True},
+    "cpu/manipulation": _ARM | _ARM_HAZARDS,
+    "smoke": _SMOKE | _SMOKE_HAZARDS,
+}
 SCALED_CRL: Presets = {
+    "small": _SMALL | {"repr_dim": 32},
+    "small/manipulation": _ARM,
     "cpu": _CPU | _EXTENDED | {"repr_dim": 32, "random_share": 0.0},
+    "cpu/navigation": _ROUTES,
+    "cpu/manipulation": _ARM | _ARM_GOALS,
     "smoke": _SMOKE | {"repr_dim": 8},
 }
-ACTOR_CRITIC: Presets = {"cpu": _CPU, "smoke": _SMOKE}
-EXTENSIONS: Presets = {"cpu": _EXTENDED}
+ACTOR_CRITIC: Presets = {"small": _SMALL, "small/manipulation": _ARM, "cpu": _CPU, "cpu/manipulation": _ARM}
+ACTOR_CRITIC |= {"smoke": _SMOKE}
+EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipulation": _ARM_GOALS}
 
 
-def cpu_steps(action_size: int, walks_far: bool) -> int:
-    """A maze's long walks need a gait that seldom falls, which some seeds find late."""
-    return 500_000 * action_size * (3 if walks_far else 1)
+def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
+    """The length of a run under `small` or `cpu`."""
+    if env and env.kind == "manipulation":
+        return (300_000 if preset == "small" else 200_000) * action_size
+    # A maze's long walks need a gait that seldom falls, which some seeds find late.
+    steps = 500_000 * action_size * (3 if env and env.walks_far else 1)
+    return max(steps, 2_000_000) if preset == "small" else steps

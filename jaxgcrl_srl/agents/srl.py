@@ -8,7 +8,7 @@ import jax
 from ..data.relabeler import occupancies
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError
+from ..errors import UserError, require_range
 from ..networks.hazard_critic import HazardCritic, Prediction
 from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
 from ..survival.value import log_arrival_value
@@ -31,8 +31,14 @@ class OccupancyHead(PaperSRL):
 
     occupancy_head: bool = False
     """The critic also predicts the time spent in the goal, and the actor seeks it as much as episodes terminate."""
+    occupancy_weight: float = 0.0
+    """With --occupancy-head, the actor seeks that time by this much more, so also where no episode terminates."""
 
-    departures: ClassVar[Names] = ("occupancy_head",)
+    departures: ClassVar[Names] = ("occupancy_head", "occupancy_weight")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, "occupancy_weight", 0)
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         labels = super().label(task, replay, steps, goals)
@@ -60,7 +66,7 @@ class OccupancyHead(PaperSRL):
         # Q comes from the same pass through the critic, unless a subclass has a `value` of its own.
         is_q = type(self).value is PaperSRL.value
         value = self.value_of(prediction.logits) if is_q else super().objective(task, critic, batch, action)
-        return value + batch.extra.terminated.mean() * staying
+        return value + (batch.extra.terminated.mean() + self.occupancy_weight) * staying
 
     def _critic(self) -> HazardCritic:
         return super()._critic().clone(occupancy_bins=self.occupancy_head * (len(occupancy_edges(self.horizon)) - 1))

@@ -16,6 +16,7 @@ _SHOWN = {
     "success_rate": "success rate, SR",
     "goal_occupancy": "goal occupancy, GO",
     "exit_probability": "exit probability",
+    "exit_probability_at_dwell_1": "exit probability at dwell 1",
     "occupancy_bound": "bound on GO (Proposition 1)",
     "tight_occupancy_bound": "tight bound (Proposition 2)",
     "mean_episode_length": "mean episode length",

@@ -15,6 +15,7 @@ from .fast_physics import rewrapped
 from .task import Task
 
 _ACHIEVED, _DESIRED = "achieved_goal", "desired_goal"
+_DECLARED = ("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached", "episode_length", "task_kind")
 
 
 def adapted(env: Any, name: str) -> Env:
@@ -54,7 +55,7 @@ class ForeignEnv(Env):
 
     def __init__(self, env: Any, observation: Any, name: str) -> None:
         self.foreign = env
-        for attribute in ("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached", "episode_length"):
+        for attribute in _DECLARED:
             if hasattr(env, attribute):
                 setattr(self, attribute, getattr(env, attribute))
         self._keys = _keys_in_order(observation, name)

@@ -20,7 +20,7 @@ from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
 from ..user_code import Registry, snake_case
 from .adapters import adapted
-from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry, Sizes
+from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, TASK_KINDS, Entry, Sizes
 from .checks import check_env
 from .fast_physics import copied, with_physics
 from .layouts import BALL, WALL, Layout, make_maze, maze_of
@@ -152,7 +152,7 @@ def make_env(
         maze_size_scaling: the width of a maze's cells; by default 4, and 2 for the humanoid.
         maze_file: the layout for "simple_maze", "ant_maze", "humanoid_maze" or "ant_ball_maze".
         near_wall_collisions: another name for `fast_physics`.
-        fast_physics: take our faster form of Brax's spring step, where it applies. The physics is the same.
+        fast_physics: take our faster form of Brax's spring step, and on a CPU MuJoCo's C library for MJX.
         env_args: keyword arguments for the class or function of your own environment.
     """
     return EnvSpec(name, backend, maze_size_scaling, maze_file, fast_physics and near_wall_collisions, env_args).build()
@@ -184,7 +184,7 @@ def _build_built_in(name: str, backend: str | None, scale: float | None, maze_fi
         if not 0 < scale < math.inf:
             raise UserError(f"--maze-size-scaling must be a finite number above 0, not {scale}.")
         env = make_maze(build, _layout(name, entry, maze_file), scale, backend or entry.backend)
-    vars(env).update(corrections(env))
+    vars(env).update(corrections(env), task_kind=entry.kind)
     # For a script that hands this to JaxGCRL's CRL itself: on current JAX it cannot hash a JAX array's items.
     env.goal_indices = np.asarray(env.goal_indices)
     return env
@@ -229,8 +229,11 @@ def _layout(name: str, entry: Entry, maze_file: MazeSource) -> Layout:
 
 def entry_of(env: Env) -> Entry:
     """What a preset needs to know of a user's environment."""
-    task = Task.of(env)
-    return Entry(Sizes(task.observation_size, task.action_size, task.goal_size, task.radius), "", lambda: env)
+    task, kind = Task.of(env), getattr(env, "task_kind", "general")
+    if kind not in TASK_KINDS:
+        raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
+    sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
+    return Entry(sizes, "", lambda: env, kind=kind)
 
 
 def definitions_of(*envs: Any) -> Iterator[Any]:

@@ -13,12 +13,23 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from .published import counterpart
-from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Run, Study, bunch, limits_of
+from .runs import (
+    BOUND,
+    COMMON_EXIT,
+    EXIT,
+    GOAL_OCCUPANCY,
+    SUCCESS_RATE,
+    TIGHT_BOUND,
+    Group,
+    Run,
+    Study,
+    bunch,
+    limits_of,
+)
 from .statistics import interquartile_mean
 from .style import PALETTE
 
-_WALLTIME, _EXIT = "training/walltime", "eval/exit_probability"
-_BOUND, _TIGHT_BOUND = "eval/occupancy_bound", "eval/tight_occupancy_bound"
+_WALLTIME = "training/walltime"
 _SCORES = {SUCCESS_RATE: "success rate", GOAL_OCCUPANCY: "goal occupancy (steps)"}
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
 _PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
@@ -59,6 +70,7 @@ def plates(study: Study) -> Iterator[Plate]:
             if axis == "dwell":
                 caption = "Exit probability and the bounds on goal occupancy (Propositions 1 and 2), by dwell."
                 yield Plate("exit_probability", caption, _exits(study, panels))
+                yield Plate("bounds", "Each run's bounds against its goal occupancy.", _bounds(study, panels))
 
 
 def _grid(titles: list[str], quantities: dict[str, str], x_label: str) -> tuple[Figure, list[dict[str, Axes]]]:
@@ -81,7 +93,7 @@ def _grid(titles: list[str], quantities: dict[str, str], x_label: str) -> tuple[
 
 
 def _set_range(axes: Axes, metric: str) -> None:
-    top = 1.0 if metric in (SUCCESS_RATE, _EXIT) else max(axes.get_ylim()[1], 1.0)
+    top = min(limits_of(metric)[1], max(axes.get_ylim()[1], 1.0))
     axes.set_ylim(-0.03 * top, 1.03 * top)
 
 
@@ -169,9 +181,10 @@ def _finals(study: Study, axis: str, tasks: list[list[list[Group]]]) -> Figure:
 def _exits(study: Study, tasks: list[list[list[Group]]]) -> Figure:
     tasks = [[series for series in task if "dwell" in series[0].settings] for task in tasks]
     key = _Key([study.label(series[0], "dwell") for task in tasks for series in task])
-    bounds = {_TIGHT_BOUND: ("tight bound", "--", "s"), _BOUND: ("bound", ":", "^")}
+    bounds = {TIGHT_BOUND: ("tight bound", "--", "s"), BOUND: ("bound", ":", "^")}
     key.extras = {name: {"color": "grey", "linestyle": dash, "marker": mark} for name, dash, mark in bounds.values()}
-    quantities = {_EXIT: "exit probability", GOAL_OCCUPANCY: _SCORES[GOAL_OCCUPANCY]}
+    quantities = {EXIT: "exit probability at the run's k", COMMON_EXIT: "exit probability at k = 1"}
+    quantities |= {GOAL_OCCUPANCY: _SCORES[GOAL_OCCUPANCY]}
     figure, panels = _grid([study.title(task[0][0]) for task in tasks], quantities, _AXIS_NAMES["dwell"])
     for task, panel in zip(tasks, panels, strict=True):
         for series in task:
@@ -182,6 +195,22 @@ def _exits(study: Study, tasks: list[list[list[Group]]]) -> Figure:
                 _draw_series(panel[GOAL_OCCUPANCY], series, "dwell", metric, look | {"linestyle": dash, "marker": mark})
         for metric, axes in panel.items():
             _finish_series(axes, task, "dwell", metric)
+    key.draw(figure)
+    return figure
+
+
+def _bounds(study: Study, tasks: list[list[list[Group]]]) -> Figure:
+    """A bound is tight where it lies on the diagonal."""
+    by_task = [[group for series in task for group in series if "dwell" in group.settings] for task in tasks]
+    key = _Key([study.label(group) for groups in by_task for group in groups])
+    quantities = {BOUND: "bound (Proposition 1)", TIGHT_BOUND: "tight bound (Proposition 2)"}
+    figure, panels = _grid([study.title(groups[0]) for groups in by_task], quantities, _SCORES[GOAL_OCCUPANCY])
+    for groups, panel in zip(by_task, panels, strict=True):
+        for metric, axes in panel.items():
+            axes.axline((0, 0), slope=1, color="grey", linewidth=1)
+            for group in groups:
+                colour = key.look(study.label(group))["color"]
+                axes.plot(group.finals(GOAL_OCCUPANCY), group.finals(metric), "o", color=colour, markersize=4)
     key.draw(figure)
     return figure
 

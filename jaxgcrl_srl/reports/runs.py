@@ -22,6 +22,8 @@ from ..user_code import short_name
 
 GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
+EXIT, COMMON_EXIT = "eval/exit_probability", "eval/exit_probability_at_dwell_1"
+BOUND, TIGHT_BOUND = "eval/occupancy_bound", "eval/tight_occupancy_bound"
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
 _PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_object", "eval_env_object")
@@ -117,7 +119,7 @@ class Study:
 
 
 def limits_of(metric: str) -> tuple[float, float]:
-    return 0.0, 1.0 if metric in (SUCCESS_RATE, "eval/exit_probability") else np.inf
+    return 0.0, 1.0 if metric in (SUCCESS_RATE, EXIT, COMMON_EXIT) else np.inf
 
 
 def read_study(folder: Path) -> Study:

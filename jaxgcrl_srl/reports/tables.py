@@ -6,14 +6,24 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .published import published, verdicts
-from .runs import GOAL_OCCUPANCY, SUCCESS_RATE, Group, Study, limits_of
+from .runs import BOUND, COMMON_EXIT, EXIT, GOAL_OCCUPANCY, SUCCESS_RATE, TIGHT_BOUND, Group, Study, limits_of
 from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
 
 _METRICS = {"success_rate": SUCCESS_RATE, "goal_occupancy": GOAL_OCCUPANCY}
+# The key in a record, and the metric, its heading and its digits.
+_STAYING = {
+    "exit_probability": (EXIT, "exit probability", 2),
+    "exit_probability_at_dwell_1": (COMMON_EXIT, "at k = 1", 2),
+    "occupancy_bound": (BOUND, "bound", 1),
+    "tight_occupancy_bound": (TIGHT_BOUND, "tight bound", 1),
+}
 METHOD = (
     "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% t interval. "
-    f"An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and assumes scores that are roughly bell-shaped."
+    f"An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and assumes scores that are roughly bell-shaped. "
+    "The exit probability and the bounds on goal occupancy are at the run's own dwell k, where not marked."
 )
 
 Record = dict[str, Any]
@@ -51,8 +61,9 @@ def _result(study: Study, group: Group) -> Record:
     shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps", "init_from")
     record |= {name: group.settings.get(name) for name in shown}
     record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
-    for name, metric in _METRICS.items():
-        scores = group.finals(metric)
+    for name, metric in (_METRICS | {name: column[0] for name, column in _STAYING.items()}).items():
+        # JaxGCRL's own agents, and older runs, lack some of these.
+        scores = group.finals(metric)[np.isfinite(group.finals(metric))]
         record |= _fields(name, interquartile_mean(scores, limits_of(metric)) if len(scores) else Estimate(None))
         record[f"{name}_by_seed"] = scores.tolist()
     return record
@@ -73,10 +84,12 @@ def _fields(name: str, estimate: Estimate) -> Record:
 
 def results_table(summary: Summary) -> Table:
     rows = [["task", "agent", "steps", "seeds", "success rate", "goal occupancy"]]
+    rows[0] += [heading for _, heading, _ in _STAYING.values()]
     for record in summary.results:
         seeds = str(len(record["seeds"])) + (f" (+{record['unfinished']} unfinished)" if record["unfinished"] else "")
         scores = _cell(record, "success_rate", 2), _cell(record, "goal_occupancy", 1)
-        rows.append([record["task"], record["label"], f"{record['total_env_steps']:,}", seeds, *scores])
+        staying = ("" if record[name] is None else f"{record[name]:.{n}f}" for name, (_, _, n) in _STAYING.items())
+        rows.append([record["task"], record["label"], f"{record['total_env_steps']:,}", seeds, *scores, *staying])
     return rows
 
 

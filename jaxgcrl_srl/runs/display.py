@@ -24,10 +24,13 @@ _SHOWN = ("depth", "h_dim", "dwell", "chunk", "horizon", "num_bins", "censoring"
 def show_summary(configuration: Configuration, config: Config, env: Env, device: str, memory: str) -> None:
     run, agent, maze, source = configuration.run, configuration.agent, maze_of(env), config["env_source"]
     place = run.env + (f", evaluated on {run.eval_env}" if run.eval_env else "")
+    place += f", a {getattr(env, 'task_kind', 'general')} task"
     place += f", cells of {maze.scale:g}" if maze else ""
     settings = ", ".join(f"{name} {getattr(agent, name)}" for name in _SHOWN if hasattr(agent, name))
     print(f"device   {device}")
     print(f"agent    {agent.full_title}, preset {configuration.preset}: {settings}")
+    if agent.extensions:
+        print(f"added    {' '.join(agent.extensions)}")
     print(f"env      {place} ({source['class']}, {source['file'] or 'from no file'})")
     if run.init_from:
         print(f"start    pretrained: the networks of {run.init_from}")
@@ -35,8 +38,9 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
         if config[name]:
             print(f"{title:9}" + "\n         ".join(config[name]))
     print(f"physics  {describe_physics(env)}")
-    steps = config["planned_steps"]
-    print(f"run      {steps:,} steps in {run.num_envs} environments, episodes of {run.episode_length}, seed {run.seed}")
+    steps, length = config["planned_steps"], str(run.episode_length)
+    length += f" ({run.train_episode_length} in training)" if run.train_episode_length else ""
+    print(f"run      {steps:,} steps in {run.num_envs} environments, episodes of {length}, seed {run.seed}")
     print(f"memory   {memory}", flush=True)
 
 
@@ -54,8 +58,8 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
     seconds = iterations * trainer.schedule.updates_per_iteration * operations / (_OF_THE_PEAK_RATE * rate)
     if seconds > _SLOW_RUN_SECONDS:
         print(
-            f"There is no GPU, so this will take roughly {duration(seconds)}. --preset cpu is sized for a laptop; "
-            "give that run a --run-dir of its own."
+            f"There is no GPU, so this will take roughly {duration(seconds)}. --preset small and --preset cpu are "
+            "sized for a laptop; give such a run a --run-dir of its own."
         )
 
 

@@ -27,6 +27,7 @@ _MEASURES = {
     "success_rate": "eval/episode_success_any",
     "goal_occupancy": "eval/episode_success",
     "exit_probability": "eval/exit_probability",
+    "exit_probability_at_dwell_1": "eval/exit_probability_at_dwell_1",
     "occupancy_bound": "eval/occupancy_bound",
     "tight_occupancy_bound": "eval/tight_occupancy_bound",
     "mean_episode_length": "eval/avg_episode_length",
@@ -57,7 +58,7 @@ class PlaySettings:
     episode_length: int | None = None
     """The most steps in an episode. By default, the run's."""
     fast_physics: bool = True
-    """Take our faster form of Brax's spring step, if the run did."""
+    """Take our faster physics, if the run did."""
     seed: int = 0
     """Seed of the starts and goals."""
 

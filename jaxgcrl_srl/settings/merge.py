@@ -1,5 +1,6 @@
 """The one path from flags to a configuration: the preset, under the run's folder, under --config, under the flags."""
 
+import contextlib
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -114,8 +115,10 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
 def _from_its_preset(kind: Any, config: Config) -> set[str]:
     """The settings of a stored run that have its preset's value."""
     entry, size = BUILT_IN_ENVS.get(config["env"]), config["task"]["action_size"]
-    has_preset = any(config["preset"] in vars(base).get("presets", ()) for base in kind.__mro__)
-    usual = defaults_of(RunSettings, kind) | (kind.preset(config["preset"], entry, size) if has_preset else {})
+    usual = defaults_of(RunSettings, kind)
+    # The preset may be one that only a user's agent has.
+    with contextlib.suppress(UserError):
+        usual |= kind.preset(config["preset"], entry, size)
     # A default of None is filled in from the environment.
     return {name for name, value in usual.items() if value == config.get(name) or (name, value) == ("num_bins", None)}
 

@@ -25,7 +25,7 @@ class Choice:
     agent: str = "srl"
     """srl; chrono_srl; scaled_crl, the paper's baseline; JaxGCRL's crl, sac, td3 or ppo; or yours, as file.py:Class."""
     preset: str = "paper"
-    """paper; cpu, sized to learn on a laptop; or smoke, a few updates."""
+    """paper; small, the same method at a laptop's size; cpu, with our extensions; or smoke, a few updates."""
     config: str | None = None
     """Settings from a run's config.json, or from TOML or YAML with the flags' names. Flags beat them."""
 
@@ -49,7 +49,7 @@ class RunSettings:
     eval_maze_file: str | None = None
     """Another layout of your own, for evaluation."""
     fast_physics: bool = True
-    """Take our faster form of Brax's spring step. The physics is the same.
+    """Take our faster form of Brax's spring step, and on a CPU step `mjx` environments with MuJoCo's C library.
     Also spelled --near-wall-collisions and --no-near-wall-collisions."""
     init_from: str | None = None
     """Start from the networks of the run in this folder."""
@@ -57,6 +57,8 @@ class RunSettings:
     """The run makes at least this many steps. Raise it to extend a finished run."""
     episode_length: int = 1000
     """The most steps in an episode."""
+    train_episode_length: int | None = None
+    """The most steps in a training episode, where that differs from --episode-length in evaluation."""
     action_repeat: int = 1
     """Steps for which each action is held."""
     num_envs: int = 512
@@ -106,7 +108,7 @@ class RunSettings:
 
     def __post_init__(self) -> None:
         counts = "total_env_steps episode_length num_envs num_eval_envs num_evals devices visualization_interval"
-        require_range(self, f"{counts} vis_length max_devices_per_host", 1)
+        require_range(self, f"{counts} train_episode_length vis_length max_devices_per_host", 1)
         require_range(self, "seed", 0, 2**32 - 1)
         require_range(self, "action_repeat", 1, self.episode_length)
         require_range(self, "num_processes", 1, self.devices)

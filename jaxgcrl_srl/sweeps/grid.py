@@ -130,7 +130,9 @@ def _checked(settings: Config, build: Build) -> Configuration:
         check_name(spec.name, spec.backend, spec.maze)
     run, agent = configuration.run, configuration.agent
     if configuration.is_resumable:
-        agent.check(ceil_div(run.episode_length, run.action_repeat))
+        agent.check(
+            ceil_div(min(run.episode_length, run.train_episode_length or run.episode_length), run.action_repeat)
+        )
     else:
         own_agents.check_settings(agent, run)
     return configuration

@@ -88,6 +88,8 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
         "eval/episode_success_any": kept.totals["success"] > 0,
         "eval/avg_episode_length": kept.length * action_repeat,
         "eval/exit_probability": bounds.exit_probability,
+        # The exit probability counts only episodes that have stayed for k steps. At one k, it compares policies.
+        "eval/exit_probability_at_dwell_1": occupancy_bounds(jnp.asarray(kept.inside), 1).exit_probability,
         "eval/occupancy_bound": bounds.bound,
         "eval/tight_occupancy_bound": bounds.tight_bound,
     }

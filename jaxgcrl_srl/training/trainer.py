@@ -49,14 +49,18 @@ class Trainer:
         require_range(config, "total_env_steps episode_length num_envs num_eval_envs num_evals action_repeat", 1)
         self.agent, self.config, self.schedule = agent, config, Schedule.of(agent, config)
         self.task, self.devices = Task.of(train_env), Devices(_device_count(config))
-        self.collectors = self.evaluators = self._workers(train_env, config.num_envs, randomization_fn, 0)
-        if eval_env is not train_env or config.num_eval_envs != config.num_envs or randomization_fn:
-            self.evaluators = self._workers(eval_env, config.num_eval_envs, randomization_fn, 1)
+        length = getattr(config, "train_episode_length", None) or config.episode_length
+        self.collectors = self.evaluators = self._workers(train_env, config.num_envs, length, randomization_fn, 0)
+        is_alike = eval_env is train_env and (config.num_eval_envs, config.episode_length) == (config.num_envs, length)
+        if randomization_fn or not is_alike:
+            self.evaluators = self._workers(eval_env, config.num_eval_envs, config.episode_length, randomization_fn, 1)
         self.simulator = self.collectors.simulator
         self._check()
 
-    def _workers(self, env: Env, count: int, randomization_fn: Callable[..., Any] | None, number: int) -> Workers:
-        simulator = Simulator(env, self.config.episode_length, self.config.action_repeat)
+    def _workers(
+        self, env: Env, count: int, length: int, randomization_fn: Callable[..., Any] | None, number: int
+    ) -> Workers:
+        simulator = Simulator(env, length, self.config.action_repeat)
         if randomization_fn:
             if self.devices.count > 1:
                 raise UserError("a randomization_fn works on one device only.")
@@ -68,7 +72,7 @@ class Trainer:
 
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")
-        self.agent.check(self.simulator.episode_steps)
+        self.agent.check(min(self.simulator.episode_steps, self.evaluators.simulator.episode_steps))
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
                 size = getattr(settings, name)

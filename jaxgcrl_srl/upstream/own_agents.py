@@ -76,6 +76,8 @@ def check_settings(agent: Any, config: Any) -> None:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot span that many devices or processes. scaled_crl can.")
     if config.num_envs % config.devices:
         raise UserError(f"--num-envs {config.num_envs} must be a multiple of --devices {config.devices}.")
+    if config.train_episode_length not in (None, config.episode_length):
+        raise UserError(f"JaxGCRL's {type(agent).__name__} has one --episode-length for training and evaluation.")
     if config.init_from:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot start from another run's networks. scaled_crl can.")
     _check_batches(agent, config)
