@@ -43,7 +43,7 @@ def main() -> None:
         draw_ours(axes)
         draw_published(axes)
         axes.legend(loc="upper left", ncols=2, fontsize=8)
-        figure.supxlabel("* Bohlinger and Peters' runs, on GPUs, at depth 4; ◇ at depth 32", fontsize=7)
+        figure.supxlabel("* Bohlinger and Peters' reruns, on GPUs, at depth 4; ◇ at depth 32", fontsize=7)
         figure.savefig(_ROOT / "docs/big_maze.png", dpi=150)
 
 

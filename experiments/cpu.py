@@ -1,4 +1,4 @@
-"""The studies in docs/results.md, each as a few `jaxgcrl compare` grids under the cpu preset and then one report.
+"""The studies in docs/results.md, each as a few `jaxgcrl compare` grids, by default under `cpu`, and then one report.
 
 python experiments/cpu.py big_maze [--dry-run] [any flag of compare, as in --seeds 1]
 """
@@ -29,28 +29,16 @@ UNDO = {
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
-# Scaled CRL+'s trials, by how they differ from the best. The critic contrasts offsets, or else positions.
-_CRL_TRIAL = (
-    "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 8e5 --anneal-steps 4e6 --num-evals 2"
-)
-_SLOW_RATES = "--policy-lr 3e-4 --critic-lr 3e-4 --repr-dim 64"
-CRL_TRIALS = {
-    "offsets": "",
-    "offsets_slow": _SLOW_RATES,
-    "offsets_far": "--future-discounting 0.997",
-    "offsets_chunk_4": "--chunk 4",
-    "offsets_hindsight_for_falls": "--no-mind-falls",
-    "offsets_random_goals": "--random-share 0.25",
-    "random_goals": "--no-hide-position --random-share 0.25",
-    "near_goals": "--no-hide-position --random-share 0.25 --future-discounting 0.95 --discounting 0.95",
-    "no_random_goals": "--no-hide-position",
-    "far_goals": "--no-hide-position --future-discounting 0.997",
-    "chunk_4": "--no-hide-position --chunk 4",
-    "slow_rates": f"--no-hide-position {_SLOW_RATES}",
-}
-
 # Relative, because a run's settings record the path as it was given.
 _UNSEEN_MAZE = shlex.quote(os.path.relpath(Path(__file__).with_name("behind_walls.txt")))
+
+
+_NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
+
+
+def _steps(count: str) -> str:
+    """A shorter run, with one evaluation: an arm's takes over a minute."""
+    return f"--total-env-steps {count} --anneal-steps {count} --num-evals 1"
 
 
 class Study(NamedTuple):
@@ -61,14 +49,6 @@ class Study(NamedTuple):
 
 STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
-    "baselines": Study(
-        "SRL+, scaled CRL+ and ChronoSRL there, at equal steps",
-        {"cpu": f"--agents srl scaled_crl chrono_srl --envs ant_big_maze --seeds 4 5 6 {_SHORT}"},
-    ),
-    "crl_search": Study(
-        "settings for scaled CRL+ there",
-        {name: f"{_CRL_TRIAL} --exp-name {name} {flags}" for name, flags in CRL_TRIALS.items()},
-    ),
     "without": Study(
         "SRL+ there without one extension",
         {"whole": f"{_ABLATION} --seeds 101"}
@@ -83,10 +63,31 @@ STUDIES = {
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
             "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
-            "arms": "--agents srl --envs reacher arm_reach --seeds 4",
-            "untrained": "--agents srl --envs reacher arm_reach --seeds 4 --exp-name untrained --total-env-steps 1 "
-            "--num-evals 1 --num-eval-envs 64 --policy-lr 1e-12",
         },
+    ),
+    "arms": Study(
+        "SRL+ on the arms and on other tasks with an object, beside the untrained policy",
+        {
+            "push": "--agents srl --envs arm_push_easy --seeds 4 5 6",
+            "reacher": "--agents srl --envs reacher --seeds 4 --num-evals 2",
+            "reach": f"--agents srl --envs arm_reach --seeds 4 {_steps('4e5')}",
+            "hard": f"--agents srl --envs pusher_easy arm_push_hard arm_binpick_hard --seeds 4 {_steps('3e5')}",
+            "ball": f"--agents srl --envs ant_ball --seeds 4 {_steps('1.5e6')}",
+            "untrained": "--agents srl --envs arm_push_easy reacher arm_reach pusher_easy arm_push_hard "
+            "arm_binpick_hard ant_ball --seeds 4 --exp-name untrained --total-env-steps 1 --min-replay-size 1 "
+            "--num-eval-envs 32 --policy-lr 1e-12",
+        },
+    ),
+    # The occupancy head also teaches staying, which would hide what the dwell does.
+    "dwell": Study(
+        "the paper's ablation of the dwell, with SRL+ on Arm Push Easy",
+        {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
+    ),
+    "dwell_small": Study(
+        "the paper's method there, at a laptop's size",
+        {"small": "--agents srl --envs arm_push_easy --preset small --dwells 20 --seeds 4 --num-evals 3"},
+    ),
+}        },
     ),
 }
 

@@ -19,7 +19,7 @@ import pytest
 import tyro
 from brax.envs import training
 from jaxgcrl.agents import CRL
-from jaxgcrl.agents.crl import crl
+from jaxgcrl.agents.crl import crl, losses
 from jaxgcrl.agents.sac import networks, sac
 from jaxgcrl.utils import config, env
 from jaxgcrl.utils.evaluator import Evaluator
@@ -173,3 +173,19 @@ def test_19_the_evaluator_fits_current_braxs_unroll():
     unroll = subject._generate_eval_unroll
     subject._eval_state_to_donate, subject._generate_eval_unroll = None, lambda _, params, key: unroll(params, key)
     assert subject.run_evaluation(None, {})["eval/avg_episode_length"] == 4
+
+
+class OneActionWithEveryMetric(PointWithEveryMetric):
+    action_size = 1
+
+
+def test_20_crl_trains_with_one_action(tmp_path):
+    assert "eval/episode_success" in train_crl(OneActionWithEveryMetric(), 80, tmp_path)[2]
+
+
+def test_21_the_cosine_of_each_embedding_with_itself_is_one():
+    np.testing.assert_allclose(losses.energy_fn("cosine", np.eye(2), np.eye(2)), 1, atol=1e-5)
+
+
+def test_22_binary_nce_wants_the_negatives_low():
+    assert losses.contrastive_loss_fn("binary_nce", np.eye(2)) < losses.contrastive_loss_fn("binary_nce", np.ones((2, 2)))

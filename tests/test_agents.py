@@ -23,6 +23,7 @@ from jaxgcrl_srl.networks.features import LocalFeatures, RelativeFeatures, no_mo
 from jaxgcrl_srl.networks.layers import Trunk, layer
 from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.upstream.contrastive import contrastive_loss
 
 TASK, KEY = Task(state_dim=3, action_size=2, goal_indices=(0, 2), radius=0.5), jax.random.PRNGKey(0)
 
@@ -110,7 +111,7 @@ def test_scaled_crls_critic_loss_is_jaxgcrls_on_the_same_embeddings():
     assert_close(*both())
 
 
-@pytest.mark.parametrize("name", ["norm", "l2", "dot", "cosine"])
+@pytest.mark.parametrize("name", ["norm", "l2", "dot"])
 def test_the_energies_of_all_pairs_are_jaxgcrls_in_value_and_gradient(name):
     def plain(name, rows, columns):
         return losses.energy_fn(name, rows[:, None], columns[None])
@@ -124,6 +125,13 @@ def test_the_energies_of_all_pairs_are_jaxgcrls_in_value_and_gradient(name):
     ours, theirs = value_and_gradient(all_energies), value_and_gradient(plain)
     np.testing.assert_array_equal(ours[0], theirs[0])
     assert_close(ours[1], theirs[1], atol=1e-4)
+
+
+def test_the_cosine_energy_and_binary_nce_are_what_their_names_say():
+    rows, columns = np.array([[3.0, 4], [2, 0]]), np.array([[6.0, 8], [0, -5]])
+    assert_close(all_energies("cosine", rows, columns), np.array([[1, -0.8], [0.6, 0]]))
+    # With σ = 3/4 everywhere, the two positives are right with that probability, and the two negatives with 1/4.
+    assert_close(contrastive_loss("binary_nce", jnp.full((2, 2), np.log(3))), -(np.log(0.75) + np.log(0.25)) / 2)
 
 
 def test_states_are_standardised_by_all_the_batches_so_far_but_for_the_goals_coordinates():

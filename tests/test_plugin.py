@@ -100,6 +100,12 @@ def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent
     assert snapshot("run") == before
 
 
+@pytest.mark.slow
+def test_crl_takes_a_single_action_and_its_faulty_losses_are_pointed_out(jaxgcrl):
+    printed = jaxgcrl("crl --env toys:Ring --preset smoke --energy-fn cosine --contrastive-loss-fn binary_nce")
+    assert "whole batch" in printed.err and "contrasts nothing" in printed.err
+
+
 def test_crl_is_asked_for_a_total_that_its_own_rounding_reaches():
     for total, evals in [(50_000_000, 200), (3_000_000_001, 7), (1, 200), (300_000, 200)]:
         epochs = own_agents.plan_epochs(CRL(), config.RunConfig("ant", total, num_evals=evals))

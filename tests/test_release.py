@@ -54,7 +54,8 @@ def test_a_stored_run_answers_as_it_did(name):
     ("name", "tolerance"),
     [
         ("bdd077b/srl_cpu_unfinished", 1e-4),
-        ("bdd077b/scaled_crl_cpu_unfinished", 1e-4),
+        # That release gave the critic some random goals as positives, so its losses were not quite the right ones.
+        ("bdd077b/scaled_crl_cpu_unfinished", 5e-2),
         ("7c39a27/srl_landmarks_unfinished", 1e-4),
         ("7c39a27/srl_other_extensions_unfinished", 1e-4),
         ("7c39a27/scaled_crl_unfinished", 1e-4),

@@ -142,6 +142,16 @@ def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fal
         assert np.mean([goal not in rest for rest, goal in own]) == pytest.approx(expected, abs=0.03 * chance)
 
 
+def test_scaled_crls_positives_are_future_states_under_every_extension():
+    replay, stored = filled(history(1, UNROLL * 13, counting), 60, EPISODE)
+    batch = jax.device_get(
+        ScaledCRL(mind_falls=True, random_share=0.2, nearby_share=0.2).sample(TASK, replay, KEY, 2000)
+    )
+    futures = [stored[serial]["path"][stored[serial]["age"] + 1 :] for serial in batch.state[:, 1]]
+    assert all(goal in later for (goal,), later in zip(batch.future_goal, futures, strict=True))
+    assert np.mean(batch.future_goal == batch.actor_goal) < 0.6
+
+
 def test_a_nearby_goal_lies_from_its_state_as_a_future_goal_does_from_another():
     samples, _ = sampled_goals(1, nearby_share=0.5)
     ways = np.array([goals[0] - step["path"][step["age"]] for step, goals in samples])

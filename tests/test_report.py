@@ -47,7 +47,7 @@ def test_a_95_percent_interval_holds_the_truth_that_often(seeds):
 
 @pytest.mark.parametrize(
     ("score", "millions", "flags", "words"),
-    [(40, 5, "", "within"), (50, 5, "", "above"), (30, 4, "", "below"), (40, 5, "--h-dim 64", None)],
+    [(30, 5, "", "within"), (50, 5, "", "above"), (20, 4, "", "below"), (40, 5, "--h-dim 64", None)],
 )
 def test_a_run_with_the_published_settings_is_held_against_the_published_range(jaxgcrl, score, millions, flags, words):
     configuration = configured(f"--env ant_big_maze --depth 4 --total-env-steps 5e6 {flags}")
@@ -56,7 +56,7 @@ def test_a_run_with_the_published_settings_is_held_against_the_published_range(j
     write_run("a", "srl", settings.pop("seed"), score, steps=range(10**6, millions * 10**6 + 1, 10**6), **settings)
     printed = jaxgcrl("report grid").out
     assert ("Published check" in printed) == bool(words)
-    assert not words or f"has GO {score} at 4M steps; {words} the authors' range of 32 to 42" in printed
+    assert not words or f"has GO {score} at 4M steps; {words} the published range of 21 to 39" in printed
     assert ("until the run has 5M steps" in printed) == (millions == 4)
 
 

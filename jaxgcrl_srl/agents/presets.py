@@ -41,7 +41,7 @@ SRL: Presets = {
     "small/manipulation": _ARM | {"horizon": 100},
     "cpu": _CPU | _HAZARDS | _EXTENDED | {"encoder_stem": True, "occupancy_head": True},
     "cpu/navigation": _ROUTES,
-    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_head": False},
+    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
 CHRONO_SRL: Presets = {

@@ -1,19 +1,19 @@
 """Scaled CRL (Wang et al., arXiv 2503.14858), the paper's baseline: JaxGCRL's losses on residual networks."""
 
-import functools
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxgcrl.agents.crl import losses
 
+from ..data.relabeler import sample_goals
 from ..data.replay import ReplayBuffer
 from ..envs.task import Task
 from ..errors import require_range
 from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
+from ..upstream.contrastive import contrastive_loss, energy
 from . import presets as tables
 from .actor_critic import ActorCritic
 from .extensions import Extensions
@@ -28,7 +28,7 @@ class ContrastiveBatch(NamedTuple):
 
 def all_energies(name: str, rows: jax.Array, columns: jax.Array) -> jax.Array:
     """JaxGCRL's energy of every pair: [n, size], [n, size] -> [n, n]."""
-    energies = losses.energy_fn(name, rows[:, None], columns[None])
+    energies = energy(name, rows[:, None], columns[None])
     if name != "norm":
         return energies
     # The automatic gradient sums an [n, n, size] array twice. The same gradient comes from matrix products if the
@@ -76,21 +76,21 @@ class PaperScaledCRL(ActorCritic):
         """The critic's positives must be futures, so the other sources of goals are for the actor alone."""
         step_key, goal_key = jax.random.split(key)
         steps = self.draw(task, replay, step_key, size)
-
         # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
-        goals = functools.partial(self.goals, task, replay, steps, goal_key)
-        return ContrastiveBatch(steps.state, steps.action, goals()[:, 0], goals(**self.sources(updates))[:, 0])
+        futures = sample_goals(task, replay, steps, goal_key, self._goal_sources())
+        goals = self.goals(task, replay, steps, goal_key, **self.sources(updates))
+        return ContrastiveBatch(steps.state, steps.action, futures[:, 0], goals[:, 0])
 
     def critic_loss(self, task: Task, critic: Params, batch: ContrastiveBatch) -> tuple[jax.Array, Metrics]:
         logits = all_energies(self.energy_fn, *self.embed(task, critic, batch.state, batch.action, batch.future_goal))
         logsumexp = jax.nn.logsumexp(logits, axis=1)
-        loss = losses.contrastive_loss_fn(self.contrastive_loss_fn, logits)
+        loss = contrastive_loss(self.contrastive_loss_fn, logits)
         correct = jnp.diag(logits) >= jnp.max(logits, axis=1)
         metrics = {"categorical_accuracy": correct.mean(), "logsumexp": logsumexp.mean()}
         return loss + self.logsumexp_penalty_coeff * jnp.mean(logsumexp**2), metrics
 
     def value(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array) -> jax.Array:
-        return losses.energy_fn(self.energy_fn, *self.embed(task, critic, state, action, goal))
+        return energy(self.energy_fn, *self.embed(task, critic, state, action, goal))
 
     def embed(
         self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goal: jax.Array

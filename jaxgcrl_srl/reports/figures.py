@@ -112,7 +112,7 @@ def _curves(study: Study, clock: str) -> Figure:
                 if (clock, metric) == ("step", GOAL_OCCUPANCY) and _draw_published(
                     axes, group, key.look(study.label(group))
                 ):
-                    key.extras["published by the authors, with their range"] = _PUBLISHED | {"color": "grey"}
+                    key.extras["Bohlinger and Peters' reruns, with their range"] = _PUBLISHED | {"color": "grey"}
             axes.set_xlim(left=0)
             axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             if clock == "step":

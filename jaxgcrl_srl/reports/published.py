@@ -74,6 +74,6 @@ def _smoothed(run: Run, step: float) -> float | None:
 
 def _against(ours: float, point: Point) -> str:
     if point.lowest is None or point.highest is None:
-        return f"the authors' mean is {point.mean:g}, with no published range"
+        return f"the published mean is {point.mean:g}, with no published range"
     place = "below" if ours < point.lowest else "above" if ours > point.highest else "within"
-    return f"{place} the authors' range of {point.lowest:g} to {point.highest:g} (mean {point.mean:g})"
+    return f"{place} the published range of {point.lowest:g} to {point.highest:g} (mean {point.mean:g})"

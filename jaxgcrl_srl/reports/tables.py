@@ -44,7 +44,11 @@ def summarise(study: Study) -> Summary:
     pairs = [(ours, theirs) for ours in scored for theirs in scored if _are_rivals(ours, theirs)]
     results = [_result(study, group) for group in study.groups]
     checks = [line for group in study.groups for line in verdicts(group)]
-    credit = [f"The published figures are their authors', from GPUs: {published()['source']}."] if checks else []
+    credit = (
+        [f"The published figures are reruns on GPUs, not the runs of SRL's authors: {published()['source']}."]
+        if checks
+        else []
+    )
     return Summary(results, [_comparison(study, *pair) for pair in pairs], [*checks, *credit, *study.notes])
 
 

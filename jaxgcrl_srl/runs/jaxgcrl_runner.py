@@ -1,6 +1,7 @@
 """Trains one of JaxGCRL's own agents, by its own code, in a run folder of ours."""
 
 import functools
+import logging
 
 import jax
 import numpy as np
@@ -13,14 +14,21 @@ from ..training.devices import Devices
 from ..training.probe import probe
 from ..training.trainer import check_replay_fits
 from ..upstream import own_agents
+from ..upstream.contrastive import FAULTS
 from .display import show_summary, size
 from .runner import Runner, Watch
+
+log = logging.getLogger(__name__)
 
 
 class JaxGCRLRunner(Runner):
     def train(self) -> None:
         agent, run, task = self.configuration.agent, self.configuration.run, Task.of(self.train_env)
         own_agents.check_settings(agent, run)
+        for fault in filter(
+            None, (FAULTS.get(getattr(agent, name, "")) for name in ("energy_fn", "contrastive_loss_fn"))
+        ):
+            log.warning(f"{fault}. This run keeps that fault; --agent scaled_crl corrects it.")
         devices, epochs = Devices(run.devices), own_agents.plan_epochs(agent, run)
         replay = own_agents.replay_bytes(agent, run, task.observation_size, task.action_size)
         check_replay_fits(replay // devices.count, devices.memory())

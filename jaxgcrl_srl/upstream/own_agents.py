@@ -13,6 +13,7 @@ import numpy as np
 from brax.envs import Env, State, Wrapper
 from brax.training.agents.ppo import networks as ppo_networks
 from jaxgcrl.agents import CRL, PPO, SAC, TD3
+from jaxgcrl.agents.crl import crl
 from jaxgcrl.agents.crl.networks import Actor
 from jaxgcrl.agents.sac import networks as sac_networks
 from jaxgcrl.agents.td3 import networks as td3_networks
@@ -121,6 +122,8 @@ def train(
     shared = {f.name: getattr(config, f.name) for f in fields(RunConfig) if getattr(config, f.name, None) is not None}
     shared |= {"total_env_steps": epochs.asked_steps, "num_evals": epochs.num_evals}
     train_fn = with_fixed_evaluator(type(agent).train_fn)
+    if isinstance(agent, CRL):
+        train_fn = rebound(train_fn, flatten_batch=_flatten_batch)
     if config.checkpoint_logdir:
         Path(config.checkpoint_logdir).mkdir(parents=True, exist_ok=True)
     elif isinstance(agent, CRL):
@@ -133,6 +136,12 @@ def train(
         # Each ends by asserting on its float32 count, which can fall short although every epoch has been made.
         if done < epochs.count:
             raise
+
+
+def _flatten_batch(*arguments: Any) -> Any:
+    """JaxGCRL's squeezes the action's axis away where there is one action."""
+    transition = crl.flatten_batch(*arguments)
+    return transition._replace(action=transition.action.reshape(len(transition.action), -1))
 
 
 class _AtFullPrecision(Wrapper):
