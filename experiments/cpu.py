@@ -87,8 +87,6 @@ STUDIES = {
         "the paper's method there, at a laptop's size",
         {"small": "--agents srl --envs arm_push_easy --preset small --dwells 20 --seeds 4 --num-evals 3"},
     ),
-}        },
-    ),
 }
 
 

@@ -188,4 +188,6 @@ def test_21_the_cosine_of_each_embedding_with_itself_is_one():
 
 
 def test_22_binary_nce_wants_the_negatives_low():
-    assert losses.contrastive_loss_fn("binary_nce", np.eye(2)) < losses.contrastive_loss_fn("binary_nce", np.ones((2, 2)))
+    assert losses.contrastive_loss_fn("binary_nce", np.eye(2)) < losses.contrastive_loss_fn(
+        "binary_nce", np.ones((2, 2))
+    )
