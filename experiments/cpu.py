@@ -37,8 +37,8 @@ _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 
 def _steps(count: str) -> str:
-    """A shorter run, with one evaluation: an arm's takes over a minute."""
-    return f"--total-env-steps {count} --anneal-steps {count} --num-evals 1"
+    """A shorter run, with one evaluation of 64 episodes: an arm's takes most of a minute."""
+    return f"--total-env-steps {count} --anneal-steps {count} --num-evals 1 --num-eval-envs 64"
 
 
 class Study(NamedTuple):
@@ -68,7 +68,7 @@ STUDIES = {
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",
         {
-            "push": "--agents srl --envs arm_push_easy --seeds 4 5 6",
+            "push": "--agents srl --envs arm_push_easy --seeds 4 5 6 --num-evals 2",
             "reacher": "--agents srl --envs reacher --seeds 4 --num-evals 2",
             "reach": f"--agents srl --envs arm_reach --seeds 4 {_steps('4e5')}",
             "hard": f"--agents srl --envs pusher_easy arm_push_hard arm_binpick_hard --seeds 4 {_steps('3e5')}",

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -163,10 +164,12 @@ def test_what_slurm_is_told(jaxgcrl, monkeypatch):
         Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
         Path("bin", name).chmod(0o755)
     parent = {"SLURM_JOB_ID": "1", "SLURM_MEM_PER_CPU": "9", "SQUEUE_PARTITION": "other", "SLURM_CONF": "kept"}
+    parent |= {"SBATCH_QOS": "short", "SBATCH_TIMELIMIT": "1", "SBATCH_ACCOUNT": "mine", "SBATCH_NO_REQUEUE": "1"}
     for name, value in (parent | {"PATH": f"{Path('bin').resolve()}:{os.environ['PATH']}"}).items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(slurm, "_POLL_SECONDS", 0)
-    flags = "--qos long --constraint ib --gpu-type a100 --gpus 1 --cpus 3 --sbatch exclude=node7 exclusive --setup"
+    flags = "--qos long --constraint ib --gpu-type a100 --gpus 1 --cpus 3 --sbatch exclude=node7 exclusive"
+    flags += " job-name=mine clusters=far --setup"
     jaxgcrl(f"compare --agents srl crl --envs ant --seeds 0 --out g --slurm {flags}", "module load cuda", status=1)
     resumable, other = Path("scripts").read_text().split("#!/bin/bash")[1:]
     for option in ("qos=long", "constraint=ib", "gpus-per-node=a100:1", "exclude=node7", "exclusive", "requeue"):
@@ -176,7 +179,11 @@ def test_what_slurm_is_told(jaxgcrl, monkeypatch):
     assert "#SBATCH --no-requeue\n" in other
     assert slurm._Task(Job("a", (), Path("log"), 1, resumes=False)).checkpoint() is None
     assert [line for line in Path("sbatch.env").read_text().split() if line.startswith("SLURM_")] == ["SLURM_CONF=kept"]
-    assert "--all" in Path("squeue.arguments").read_text()
+    assert [line for line in Path("sbatch.env").read_text().split() if "SBATCH_" in line] == ["SBATCH_ACCOUNT=mine"]
+    assert re.findall("--job-name=.*", resumable) == ["--job-name=mine"]
+    assert "Slurm reads the %" in jaxgcrl("compare --envs ant --out a%j --slurm", status=2).err
+    jaxgcrl("compare --agents srl --envs ant --seeds 0 --out g --slurm", status=1)
+    assert {"--all", "--clusters=far"} < set(Path("squeue.arguments").read_text().split())
     assert "SQUEUE_" not in Path("squeue.env").read_text()
 
 
@@ -197,7 +204,7 @@ def test_this_machine_passes_the_doctors_checks(check):
 
 @pytest.mark.slow
 def test_the_doctor_reports_a_failed_check_and_still_estimates(jaxgcrl, monkeypatch):
-    monkeypatch.setattr(doctor, "check_physics", lambda: (False, "too far"))
+    monkeypatch.setattr(doctor, "check_own_physics", lambda _: (False, "too far"))
     monkeypatch.setattr(doctor, "check_resuming", lambda: (True, "equal"))
     printed = jaxgcrl(f"doctor {TOY}", status=1).out
     for start in ("packages  jaxgcrl-srl", "physics   FAILED", "resuming  ok", "memory    0.1 MB", "time      about"):

@@ -147,4 +147,13 @@ def test_a_second_file_is_the_evaluations_maze():
     Path("far.txt").write_text(DRAWN.replace("R..G", "R..."))
     train, evaluation = configured("--env simple_maze --maze-file maze.txt --eval-maze-file far.txt").make_envs()
     assert (len(train.possible_goals), evaluation.possible_goals.tolist()) == (2, [[12, 4]])
-    assert configured("--env ant_u_maze --eval-maze-file far.txt").evaluation[0] == "ant_maze"
+    assert configured("--env ant_u_maze --eval-maze-file far.txt").evaluation.name == "ant_maze"
+
+
+@pytest.mark.parametrize(
+    "text", [("#" * 990 + "\n") * 990, "[" + "[1,0,1],\n" * 8000 + "]", "#.#\n" * 8000, " " * 10**5 + "#"], ids=range(4)
+)
+def test_a_file_far_past_the_limit_is_refused(text):
+    Path("huge.txt").write_text(text)
+    with pytest.raises(ValueError, match="the limit is 100 by 100"):
+        read_maze("huge.txt")

@@ -14,6 +14,7 @@ from brax.mjx import pipeline as mjx
 from helpers import assert_same_state, rows
 
 from jaxgcrl_srl import make_env
+from jaxgcrl_srl.envs.agreement import accelerated
 from jaxgcrl_srl.envs.fast_physics import describe_physics, with_physics
 from jaxgcrl_srl.physics import NativePipeline, native
 from jaxgcrl_srl.training.simulator import Simulator
@@ -204,7 +205,7 @@ class ReadsContacts(Own):
     ],
 )
 def test_what_is_not_shown_to_agree_takes_mjx_and_says_why(build, reason):
-    env = with_physics(build(), True)
+    env = accelerated(build())
     assert describe_physics(env).startswith("MJX, not MuJoCo's C library, because")
     assert reason in describe_physics(env)
     assert isinstance(jax.eval_shape(env.reset, jax.random.PRNGKey(0)).pipeline_state, mjx.State)
@@ -240,7 +241,7 @@ def test_resuming_is_exact_and_a_run_can_move_to_mjx(jaxgcrl, monkeypatch):
         jaxgcrl(f"train {OWN} --run-dir {folder} --total-env-steps 1280")
     assert_same_state("run", "unbroken")
     # As on a GPU.
-    monkeypatch.setattr("jaxgcrl_srl.envs.fast_physics._missing_from_our_state", lambda _: "of the test")
+    monkeypatch.setattr("jaxgcrl_srl.envs.agreement._misuse_of_our_state", lambda _: "of the test")
     assert "physics  MJX" in jaxgcrl(f"train {OWN} --run-dir moved --total-env-steps 1280").out
     assert rows("moved")[-1]["training/critic_loss"] == pytest.approx(rows("run")[-1]["training/critic_loss"], rel=1e-2)
 

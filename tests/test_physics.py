@@ -1,13 +1,14 @@
 """Our spring step against unmodified Brax's, from the same seeded states and actions."""
 
 import copy
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from brax import contact
-from brax.envs import PipelineEnv
+from brax.envs import PipelineEnv, State
 from brax.io import mjcf
 from jaxgcrl.envs.ant_ball_maze import AntBallMaze
 from jaxgcrl.envs.ant_maze import AntMaze
@@ -15,7 +16,9 @@ from jaxgcrl.envs.humanoid_maze import HumanoidMaze
 from jaxgcrl.envs.simple_maze import SimpleMaze
 
 from jaxgcrl_srl import make_env
+from jaxgcrl_srl.envs.agreement import accelerated
 from jaxgcrl_srl.envs.fast_physics import describe_physics, with_physics
+from jaxgcrl_srl.physics.shapes import _Grid
 from jaxgcrl_srl.physics.vectors import arctan2
 from jaxgcrl_srl.training.simulator import Simulator
 
@@ -185,3 +188,64 @@ def test_no_product_in_the_physics_is_left_at_a_gpus_default_precision(fast):
 def test_our_arctan2_is_numpys():
     y, x = np.random.default_rng(0).normal(size=(2, 1000))
     np.testing.assert_allclose(arctan2(y, x), np.arctan2(y, x), atol=5e-7)
+
+
+SLED = """<mujoco><option timestep="0.01"/><worldbody>
+  <geom name="wall" type="plane" pos="0.3 0 0" zaxis="-1 0 0" size="1 1 1"/>
+  <body><joint name="x" type="slide" axis="1 0 0"/><geom name="sled" size="0.1" mass="1"/></body>
+</worldbody><actuator><motor joint="x" gear="5"/></actuator></mujoco>"""
+
+
+class Sled(PipelineEnv):
+    state_dim, goal_indices, goal_reach_thresh = 1, (0,), 0.1
+
+    def __init__(self, xml=SLED, edit=lambda state: state, **changes):
+        super().__init__(mjcf.loads(xml).replace(**changes), backend="spring", n_frames=5)
+        self.edit = edit
+
+    def reset(self, rng):
+        zero = jnp.zeros(())
+        return State(self.pipeline_init(jnp.zeros(1), jnp.zeros(1)), jnp.zeros(2), zero, zero, {"success": zero})
+
+    def step(self, state, action):
+        after = self.pipeline_step(self.edit(state.pipeline_state), action)
+        return state.replace(pipeline_state=after, obs=state.obs.at[0].set(after.q[0]))
+
+
+def heavier(state):
+    return state.replace(mass=3 * state.mass)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "physics", "end"),
+    [
+        ({}, "the fast spring step", 0.2),
+        # Half of 5 N / 1 kg over a second, squared.
+        ({"xml": SLED.replace('0.01"/>', '0.01"><flag contact="disable"/></option>')}, "the fast spring step", 2.5),
+        ({"geom_contype": np.array([0, 1]), "geom_conaffinity": np.array([0, 1])}, "the fast spring step", 2.5),
+        ({"edit": heavier}, "edits the pipeline state's mass", None),
+        ({"edit": lambda state: state.replace(x=state.x.replace(pos=state.x.pos + 1))}, "pipeline state's x", None),
+        # Here only playing it shows the edit.
+        ({"edit": lambda state: jax.tree.map(lambda leaf: leaf + 0, heavier(state))}, "its steps differ", None),
+    ],
+)
+def test_a_users_environment_gets_braxs_result_and_the_banner_says_how(options, physics, end, monkeypatch):
+    env = accelerated(Sled(**options))
+    assert physics in describe_physics(env)
+    if end:
+        last = jax.lax.fori_loop(0, 20, lambda _, state: env.step(state, jnp.ones(1)), env.reset(None))
+        assert last.obs[0] == pytest.approx(end, abs=0.05)
+    monkeypatch.setattr("jaxgcrl_srl.envs.agreement.compare_steps", None)
+    assert describe_physics(accelerated(Sled(**options))) == describe_physics(env), "from the cache"
+
+
+def test_walls_that_differ_in_friction_take_braxs_step_and_a_large_maze_keeps_ours_at_any_scale():
+    walls = "".join(f'<geom name="w{i}" type="box" size="1 1 1" pos="2 {2 * i} 0"/>' for i in range(2))
+    pairs = "".join(f'<pair geom1="sled" geom2="w{i}" friction="{i + 1} {i + 1}"/>' for i in range(2))
+    xml = SLED.replace("</worldbody>", f"{walls}</worldbody><contact>{pairs}</contact>")
+    assert "differ in friction" in describe_physics(with_physics(Sled(xml), True))
+    places = np.float32(np.c_[np.arange(900), np.zeros((900, 2))] * 4 / 3)
+    system = SimpleNamespace(geom_pos=places, geom_size=np.full((900, 3), 2 / 3, "f"), geom_quat=np.eye(4)[[0] * 900])
+    system.geom_friction = system.elasticity = np.ones(900)
+    assert len(_Grid.of(system, np.arange(900)).corners) > 900

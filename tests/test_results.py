@@ -18,6 +18,7 @@ from PIL import Image
 from toys import Cliff
 
 from jaxgcrl_srl import evaluate, load_critic, load_policy
+from jaxgcrl_srl.survival.bounds import occupancy_bounds
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.evaluation import summarise
 from jaxgcrl_srl.training.rollout import Behaviour, Workers, key_of
@@ -137,6 +138,17 @@ def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
     goals = json.loads(jaxgcrl("eval moved --json --by-goal --episodes 4 --start 1 3 --goal 1 1").out)["goals"]
     assert [(row["goal"], row["episodes"]) for row in goals] == [([3, 3], 4)]
     assert "not a free cell" in jaxgcrl("eval moved --goal 0 1", status=2).err
+
+
+def test_many_episodes_run_in_batches_and_score_as_one_set(stored, monkeypatch):
+    monkeypatch.setattr("jaxgcrl_srl.runs.evaluate._STEPS_IN_A_BATCH", 256 * 16)
+    result = evaluate(stored, episodes=50, env="toys:Cliff", dwell=2, by_goal=True, save_rollouts="all.npz")
+    saved = np.load("all.npz")
+    assert len(np.unique(saved["goals"], axis=0)) == sum(row["episodes"] for row in result["goals"]) == 50
+    assert result["goal_occupancy"] == pytest.approx(saved["success"].sum(axis=1).mean())
+    inside = np.pad(saved["success"], ((0, 0), (0, result["episode_length"] - saved["success"].shape[1])))
+    bounds = result["exit_probability"], result["occupancy_bound"], result["tight_occupancy_bound"]
+    assert bounds == occupancy_bounds(jax.numpy.asarray(inside), 2)
 
 
 def test_eval_saves_the_episodes_that_it_scored(stored):

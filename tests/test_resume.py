@@ -104,7 +104,7 @@ def test_a_damaged_newest_checkpoint_gives_way_to_the_one_before(finished, unbro
 
 def test_a_run_with_no_good_checkpoint_is_left_as_it_is(finished, jaxgcrl):
     for checkpoint in checkpoints(finished):
-        (checkpoint.path / "state-0.safetensors").unlink()
+        (checkpoint.path / "state-0.safetensors").write_bytes(b"damaged")
     before = snapshot(finished)
     assert "every checkpoint" in jaxgcrl(f"{LONG} --run-dir run", status=2).err
     assert snapshot(finished) == before
@@ -133,6 +133,22 @@ def test_a_larger_total_extends_a_finished_run(unbroken, jaxgcrl):
     assert rows("run")[: len(first)] == first
     assert [row["step"] for row in rows("run")[len(first) :]] == [row["step"] for row in rows(unbroken)]
     assert_same_state("run", unbroken)
+
+
+def test_a_run_that_was_archived_without_its_state_is_finished_and_not_damaged(finished, jaxgcrl):
+    for file in list(finished.glob("ckpt/*/state-*")):
+        file.unlink()
+    assert "already made" in jaxgcrl(f"{LONG} --run-dir run").out
+    assert "have been deleted" in jaxgcrl(f"{LONG} --run-dir run --total-env-steps 1e5", status=2).err
+
+
+def test_a_run_whose_reader_has_left_saves_and_leaves_quietly(jaxgcrl, monkeypatch):
+    def show(_, steps, row):
+        if steps == 1280:
+            raise BrokenPipeError
+
+    monkeypatch.setattr("jaxgcrl_srl.runs.display.ProgressDisplay.show", show)
+    assert (jaxgcrl(f"{LONG} --run-dir run", status=141).err, checkpoints("run")[0].step) == ("", 1280)
 
 
 def test_an_equal_total_does_nothing_and_changed_settings_are_refused(finished, jaxgcrl):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import pytest
 from helpers import rows
 from jaxgcrl.utils import env as jaxgcrl_env
-from toys import Point, Swapped
+from toys import Foreign, Point, Swapped
 
 from jaxgcrl_srl import make_env, register_env
 from jaxgcrl_srl.training.probe import probe
@@ -114,3 +114,67 @@ def test_a_foreign_environment_is_flattened_and_takes_its_arguments(jaxgcrl):
     # At that speed it stays where it starts.
     assert result["goal_occupancy"] == 65 * result["success_rate"]
     assert "paths.png" in jaxgcrl("render runs/run_srl_json.py_Foreign_s_0 --episodes 1").out
+
+
+class Relay(Foreign):
+    """It moves by 0.1 whatever it does, and on arrival its goal jumps ahead, so it arrives every tenth step."""
+
+    goal_reach_thresh = 0.05
+
+    def reset(self, rng):
+        state = super().reset(rng)
+        return state.replace(obs=state.obs | {"desired_goal": jnp.array([1.0, 0])})
+
+    def step(self, state, action):
+        goal, state = state.obs["desired_goal"], super().step(state, jnp.array([0.5, 0]))
+        arrived = jnp.abs(state.data[0] - goal[0]) < 0.05
+        return state.replace(obs=state.obs | {"desired_goal": goal.at[0].add(arrived * 1.0)})
+
+
+class Bits(Point):
+    """Whole numbers, which only work as such: an index, and logic on flags."""
+
+    goal_reach_thresh = 0.5
+
+    def reset(self, rng):
+        return super().reset(rng).replace(obs=jax.random.randint(rng, (4,), 0, 2), done=jnp.array(False))
+
+    def step(self, state, action):
+        bits = jnp.array([0, 1])[state.obs[:2] ^ (action > 0)]
+        success = jnp.all(bits == state.obs[2:]) * 1.0
+        return state.replace(obs=state.obs.at[:2].set(bits), done=state.done & False, metrics={"success": success})
+
+
+class SeesTheWay(Point):
+    """Its state has the distance to the goal, and an entry that has nothing to do with it."""
+
+    state_dim, observation_size = 4, 6
+
+    def _seen(self, state, other):
+        place, goal = state.obs[:2], state.obs[-2:]
+        return state.replace(obs=jnp.concatenate([place, jnp.array([other, jnp.linalg.norm(goal - place)]), goal]))
+
+    def reset(self, rng):
+        return self._seen(super().reset(rng), jax.random.normal(jax.random.fold_in(rng, 1)))
+
+    def step(self, state, action):
+        return self._seen(Point().step(state.replace(obs=state.obs[jnp.array([0, 1, 4, 5])]), action), state.obs[2])
+
+
+@pytest.mark.slow
+def test_a_goal_that_moves_on_when_it_is_reached_counts_as_reached(jaxgcrl):
+    assert not jaxgcrl("train --env test_user_envs:Relay --preset smoke --depth 1 --run-dir run").err
+    assert rows("run")[-1]["eval/episode_success"] == 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("agent", ["srl", "crl"])
+def test_whole_numbers_stay_whole_for_the_environment(jaxgcrl, agent):
+    jaxgcrl(f"train --agent {agent} --env test_user_envs:Bits --preset smoke --run-dir run")
+    assert rows("run")[-1]["eval/episode_success"] > 0
+
+
+def test_a_state_that_depends_on_the_goal_is_pointed_out(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("jaxgcrl_srl"), "propagate", True)
+    probe(SeesTheWay(), 30)
+    assert "depends on the goal, at index 3." in caplog.text

@@ -2,6 +2,8 @@
 
 import json
 import signal
+import subprocess
+import sys
 from pathlib import Path
 from unittest.mock import Mock, call
 
@@ -34,6 +36,26 @@ def test_settings_and_metrics_are_mirrored_and_a_resumed_run_is_the_same_run(jax
     assert [log.stem for log in logs] == ["run-" + json.loads(Path("run/config.json").read_text())["wandb_id"]] * 2
     for log in logs:
         assert all(name in log.read_bytes() for name in (b"eval/episode_success_any", b"training/sps", b"batch_size"))
+
+
+def test_an_offline_run_asks_to_be_resumed_and_leaves_the_callers_run_open():
+    own = wandb.init(mode="offline", dir="own")
+    mirror = wandb_mirror.WandbMirror(RunFolder("."), SETTINGS | {"wandb_mode": "offline"})
+    assert (mirror._run.id, mirror._run.settings.resume) == ("abc", "allow")
+    mirror.close(None)
+    assert wandb.run is own
+    own.log({"still": 1})
+    own.finish()
+
+
+@pytest.mark.parametrize("mode", ["offline", "disabled"])
+def test_the_mode_that_wandbs_own_command_sets_is_obeyed(mode, monkeypatch):
+    subprocess.run([sys.executable, "-m", "wandb", mode], check=True, capture_output=True)
+    wandb.teardown()
+    monkeypatch.setattr(wandb, "init", init := Mock())
+    monkeypatch.setattr(wandb, "login", lambda **_: True)
+    wandb_mirror.WandbMirror(RunFolder("."), SETTINGS)
+    assert [made.kwargs["mode"] for made in init.call_args_list] == [mode]
 
 
 def test_no_login_costs_a_warning_and_not_the_run(jaxgcrl):

@@ -137,3 +137,10 @@ class Foreign:
 class Broken(Point):
     def step(self, state, action):
         raise NotImplementedError("no physics yet")
+
+
+class Gym:
+    action_space = observation_space = None
+
+    def reset(self, seed=None):
+        return [0.0], {}

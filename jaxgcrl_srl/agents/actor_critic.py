@@ -25,6 +25,7 @@ from . import presets as tables
 from .agent import Agent, Names, chosen_settings
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
+WIDEST = 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,8 +84,12 @@ class ActorCritic(Agent, abc.ABC):
         for field in dataclasses.fields(self):
             if field.name not in getattr(self, "_named", ()) and getattr(self, field.name) is field.default:
                 vars(self)[field.name] = getattr(type(self), field.name)
-        require_range(self, "depth h_dim batch_size unroll_length max_replay_size chunk", 1)
-        require_range(self, "policy_lr critic_lr steps_per_update", 0, strict=True)
+        require_range(self, "unroll_length max_replay_size", 1)
+        require_range(self, "depth chunk", 1, 2048)
+        require_range(self, "h_dim", 1, WIDEST)
+        require_range(self, "batch_size", 1, 2**20)
+        require_range(self, "policy_lr critic_lr", 0, strict=True)
+        require_range(self, "steps_per_update", 1e-3)
         require_range(self, "alpha_lr min_replay_size sample_window", 0)
         require_range(self, "discounting future_discounting", 0, 1, strict=True)
         require_range(self, " ".join(self.shares), 0, 1)

@@ -8,9 +8,7 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from ..envs.adapters import adapted
-from ..envs.checks import check_env
-from ..envs.fast_physics import accelerated
+from ..envs.registry import ready
 from ..store.checkpoints import save_snapshot
 from ..training.algorithm import Algorithm, Metrics, Params
 from ..training.devices import is_first_process
@@ -29,8 +27,8 @@ def train(
     randomization_fn: Callable[..., Any] | None,
     progress_fn: Callable[..., None] | None,
 ) -> tuple[MakePolicy, Params, Metrics]:
-    collecting = _prepared(train_env, "train_env")
-    evaluating = collecting if eval_env in (None, train_env) else _prepared(eval_env, "eval_env")
+    collecting = ready(train_env, "train_env")
+    evaluating = collecting if eval_env in (None, train_env) else ready(eval_env, "eval_env")
     probe(collecting, config.episode_length)
     trainer = Trainer(agent, config, collecting, evaluating, randomization_fn)
 
@@ -53,12 +51,6 @@ def train(
             render = number % config.visualization_interval == 0 and getattr(train_env, "sys", None) is not None
             _report(progress_fn, (loop.steps, dict(row), make_policy, loop.params, train_env), render)
     return make_policy, loop.params, loop.progress.rows[-1]
-
-
-def _prepared(env: Env, name: str) -> Env:
-    env = adapted(accelerated(env), name)
-    check_env(env, name)
-    return env
 
 
 def _report(progress_fn: Callable[..., None], arguments: tuple[Any, ...], render: bool) -> None:

@@ -51,8 +51,15 @@ def build_map(starts: jax.Array, moves: jax.Array, count: int, ahead: float) -> 
     costs = _shortest_routes(lengths * (1 + _COST_OF_EDGINESS * (edginess[:, None] + edginess) / 2))
 
     def from_one(route: jax.Array, cost: jax.Array) -> jax.Array:
-        through = costs + _WEIGHT_OF_THE_WAY_THERE * cost[:, None]
-        return jnp.argmin(jnp.where(route[:, None] <= reach, through, jnp.inf), axis=0)
+        """Only the few landmarks within reach are tried, each for all goals at once."""
+        near, penalty = jnp.argsort(route > reach), _WEIGHT_OF_THE_WAY_THERE * cost
+
+        def consider(number: int, best: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            through = costs[near[number]] + penalty[near[number]]
+            return jnp.minimum(through, best[0]), jnp.where(through < best[0], near[number], best[1])
+
+        unknown = jnp.full(count, jnp.inf), jnp.zeros(count, jnp.int32)
+        return jax.lax.fori_loop(0, jnp.sum(route <= reach), consider, unknown)[1]
 
     chosen, is_direct = (
         jax.lax.map(lambda row: from_one(*row), (routes, costs)),

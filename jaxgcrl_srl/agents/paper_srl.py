@@ -17,7 +17,7 @@ from ..networks.layers import LAYERS_IN_A_BLOCK, run
 from ..survival import bin_edges, hazard_nll, q_value
 from ..survival.forecast import arrival_curve
 from ..training.algorithm import Metrics, Params
-from .actor_critic import ActorCritic, AgentType
+from .actor_critic import WIDEST, ActorCritic, AgentType
 
 
 class SurvivalBatch(NamedTuple):
@@ -148,7 +148,9 @@ class PaperSRL(ActorCritic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_range(self, "dwell horizon num_bins repr_dim basis_rank", 1)
+        require_range(self, "dwell", 1, 2048)
+        require_range(self, "horizon num_bins", 1, 100_000)
+        require_range(self, "repr_dim basis_rank", 1, WIDEST)
         require_order(self, "num_bins", "horizon")
         require_order(self, "dwell", "max_replay_size")
         if self.sample_window:

@@ -15,7 +15,7 @@ from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
 from ..upstream.contrastive import contrastive_loss, energy
 from . import presets as tables
-from .actor_critic import ActorCritic
+from .actor_critic import WIDEST, ActorCritic
 from .extensions import Extensions
 
 
@@ -58,8 +58,8 @@ class PaperScaledCRL(ActorCritic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_range(self, "repr_dim", 1)
-        require_range(self, "batch_size", 2)
+        require_range(self, "repr_dim", 1, WIDEST)
+        require_range(self, "batch_size", 2, 2**15)
         require_range(self, "logsumexp_penalty_coeff", 0)
 
     def init_critic(self, task: Task, key: jax.Array) -> Params:

@@ -16,7 +16,7 @@ from ..store.folder import replace_file
 from ..sweeps.grid import Grid, PlannedRun, plan
 from ..sweeps.job import Job
 from ..sweeps.local import local_slots, run_locally, visible_gpus
-from ..sweeps.slurm import Slurm, check_slurm_is_here, run_on_slurm
+from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm
 from .flags import parse_known, parse_settings
 from .report import show_report
 
@@ -55,7 +55,7 @@ def main(arguments: Sequence[str]) -> int:
     if flags.dry_run:
         return 0
     if cluster.slurm:
-        check_slurm_is_here()
+        check_slurm_can_run(flags.grid.out)
     _note_plan(flags.grid.out, runs)
     failed = _train([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags)
     if any(run.folder.config_file.exists() for run in runs):

@@ -11,7 +11,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from brax.envs import Env
 
+from ..envs.agreement import compare_steps
+from ..envs.fast_physics import describe_physics, takes_our_step
 from ..envs.registry import make_env, source_of
 from ..runs.display import duration, size
 from ..runs.train import prepare, train
@@ -25,8 +28,9 @@ from .flags import last_value, train_flags
 
 _HELP = """usage: jaxgcrl doctor [flags of `jaxgcrl train`]
 
-Gives the versions and devices, checks our physics against Brax's and a resumed run against an unbroken one, and
-estimates the memory and time of the command that the flags make. Paste its output into a bug report."""
+Gives the versions and devices, checks our physics against Brax's (in --env, if given) and a resumed run against an
+unbroken one, and estimates the memory and time of the command that the flags make.
+Paste its output into a bug report."""
 _LARGEST_PHYSICS_ERROR = 1e-3
 _UPDATES_TIMED = 20
 
@@ -43,7 +47,10 @@ def main(arguments: Sequence[str]) -> int:
     print(f"devices   {', '.join(f'{device.platform} {device.device_kind}' for device in jax.devices())}")
     print(f"host      {describe_cores()}, {size(host_memory())}")
     print(f"env       {source_of(env)['class']}, {source_of(env)['file']}", flush=True)
-    passed = [_report("physics", *check_physics()), _report("resuming", *check_resuming())]
+    passed = [
+        _report("physics", *(check_own_physics(env) if has_env else check_physics())),
+        _report("resuming", *check_resuming()),
+    ]
     print(f"command   jaxgcrl train {' '.join(arguments)}", flush=True)
     if configuration.is_resumable:
         _estimate(Trainer(configuration.agent, configuration.run, env, env))
@@ -72,6 +79,13 @@ def check_physics() -> tuple[bool, str]:
     return error < _LARGEST_PHYSICS_ERROR, f"one step of the ant differs from Brax's by {error:.1e}"
 
 
+def check_own_physics(env: Env) -> tuple[bool, str]:
+    env = getattr(env, "foreign", env)
+    return (
+        compare_steps(env) if takes_our_step(env) else (True, f"nothing to compare: it takes {describe_physics(env)}")
+    )
+
+
 def check_resuming() -> tuple[bool, str]:
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(None):
         tiny = {"agent": "srl", "env": "simple_u_maze", "preset": "smoke", "depth": 1, "log_wandb": False}
@@ -95,7 +109,7 @@ def _estimate(whole: Trainer) -> None:
     capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
     short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)
     env = whole.simulator.env
-    trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs), env, env)
+    trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None), env, env)
     trainer.compile()
     state, seconds = trainer.start(), []
     for iteration in range(1, 4):

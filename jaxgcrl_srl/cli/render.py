@@ -13,7 +13,7 @@ from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories
 from ..runs.evaluate import Player, PlaySettings
 from ..runs.stored import CAUTION, Forecaster
 from ..runs.viewer import EpisodeViewer
-from ..training.evaluation import by_goal, intact
+from ..training.evaluation import Outcomes, by_goal
 from .flags import parse
 
 
@@ -30,7 +30,7 @@ class Render(PlaySettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_range(self, "episodes", 1)
+        require_range(self, "episodes", 1, 10_000)
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -52,7 +52,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
-    env, task, rollouts = player.env, player.task, intact(player.play(episodes, whole=True))
+    env, task, rollouts = player.env, player.task, player.play(episodes)
     if not is_planar(task, rollouts):
         print("The goals do not lie in a plane, so there is no picture from above.")
         return
@@ -60,7 +60,16 @@ def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
     print(draw_trajectories(out / "paths.png", env, task, rollouts, title))
     print(animate(out / "episodes.gif", env, task, rollouts, title))
     if maze := maze_of(env):
-        print(draw_goals(out / "goals.png", env, maze, by_goal(task, rollouts), player.simulator.episode_steps, title))
+        print(
+            draw_goals(
+                out / "goals.png",
+                env,
+                maze,
+                by_goal(task, Outcomes.of(task, rollouts)),
+                player.simulator.episode_steps,
+                title,
+            )
+        )
         if player.run.agent.forecasts:
             print(_draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png"))
 

@@ -15,11 +15,17 @@ from .fast_physics import rewrapped
 from .task import Task
 
 _ACHIEVED, _DESIRED = "achieved_goal", "desired_goal"
+NOT_JAX = (
+    "Such an environment steps in Python, and here each step is compiled with the learner, so an environment must be "
+    "written in JAX, as Brax's and MuJoCo Playground's are. docs/own-environments.md shows how."
+)
 _DECLARED = ("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached", "episode_length", "task_kind")
 
 
 def adapted(env: Any, name: str) -> Env:
-    env = _without_auto_reset(env)
+    env = without_auto_reset(env)
+    if hasattr(env, "action_space") and not hasattr(env, "action_size"):
+        raise UserError(f"{name} has Gymnasium's interface. {NOT_JAX}")
     if not hasattr(env, "reset"):
         return env
     try:
@@ -33,12 +39,12 @@ def adapted(env: Any, name: str) -> Env:
     return env if is_usual or not hasattr(start, "obs") else ForeignEnv(env, start.obs, name)
 
 
-def _without_auto_reset(env: Any) -> Any:
+def without_auto_reset(env: Any) -> Any:
     """Brax's and MuJoCo Playground's wrappers overwrite an episode's last state with the next one's first."""
     inner = getattr(env, "__dict__", {}).get("env")
     if inner is None:
         return env
-    plain = _without_auto_reset(inner)
+    plain = without_auto_reset(inner)
     if any("AutoReset" in kind.__name__ for kind in type(env).__mro__):
         return plain
     return env if plain is inner else rewrapped(env, plain)
@@ -79,14 +85,17 @@ class ForeignEnv(Env):
 
     def step(self, state: State, action: jax.Array) -> State:
         own = state.pipeline_state.replace(info=dict(state.info))
-        return self._as_braxs(self.foreign.step(jax.tree.map(lambda leaf: leaf, own), action))
+        return self._as_braxs(self.foreign.step(jax.tree.map(lambda leaf: leaf, own), action), state.obs)
 
-    def _as_braxs(self, own: Any) -> State:
+    def _as_braxs(self, own: Any, before: jax.Array | None = None) -> State:
         parts = [own.obs[key] for key in self._keys] if self._keys else own.obs
-        observation, metrics = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(parts)]), dict(own.metrics)
+        observation = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
+        metrics = dict(own.metrics)
         if "success" not in metrics:
             task = Task.of(self)
-            metrics["success"] = task.reached(task.achieved(observation), task.split(observation)[1]).astype(float)
+            # The goal that the action pursued, since the next one may have taken its place on arrival.
+            goal = task.split(observation if before is None else before)[1]
+            metrics["success"] = task.reached(task.achieved(observation), goal).astype(float)
         return State(own.replace(info={}), observation, own.reward, own.done, metrics, own.info)
 
 

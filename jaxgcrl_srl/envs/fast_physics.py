@@ -2,10 +2,10 @@
 
 import copy
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from brax.envs import Env, PipelineEnv
 from brax.mjx import pipeline as mjx
 from brax.spring import pipeline as spring
@@ -62,40 +62,36 @@ def _fast_class(kind: type) -> type:
 
 def with_physics(env: Env, fast: bool) -> Env:
     """A copy of a spring or MJX environment, wrappers and all, with our step or Brax's. Any other is left as it is."""
-    robot = getattr(env, "unwrapped", env)
-    if not isinstance(robot, PipelineEnv) or robot.backend not in _PIPELINES:
+    if getattr(robot_of(env), "backend", None) not in _PIPELINES:
         return env
-    twin = inner = copied(env)
-    while "env" in vars(inner) and not isinstance(inner, PipelineEnv):
-        inner = inner.env
-    if not isinstance(inner, PipelineEnv):
-        return env
+    robot = robot_of(twin := copied(env))
     braxs_class: Any = getattr(robot, "braxs_class", type(robot))
-    inner.keeps_braxs_step = not fast
+    robot.keeps_braxs_step = not fast
     is_faster = fast and (robot.backend == "spring" or jax.default_backend() == "cpu")
-    inner.__class__ = _fast_class(braxs_class) if is_faster else braxs_class
-    if steps_on_the_host(twin):
-        inner._unserved = _missing_from_our_state(twin)
+    robot.__class__ = _fast_class(braxs_class) if is_faster else braxs_class
     return twin
 
 
-def _missing_from_our_state(env: Env) -> str:
-    """Our state has only a part of MJX's data, so this traces the environment to see whether that is enough."""
-    try:
-        jax.eval_shape(lambda: env.step(env.reset(jax.random.PRNGKey(0)), jnp.zeros(env.action_size)))
-    except Exception as error:
-        return f"it needs MJX's own data ({str(error).splitlines()[0] if str(error) else type(error).__name__})"
-    return ""
+def robot_of(env: Any) -> Any:
+    """The PipelineEnv inside any wrappers, or None."""
+    return env if env is None or isinstance(env, PipelineEnv) else robot_of(getattr(env, "__dict__", {}).get("env"))
+
+
+def takes_our_step(env: Env) -> bool:
+    robot = robot_of(env)
+    return isinstance(robot, _FastPhysics) and not isinstance(robot.fast_pipeline(), str)
 
 
 def steps_on_the_host(env: Env) -> bool:
-    robot = getattr(env, "unwrapped", env)
-    return isinstance(robot, _FastPhysics) and robot.backend == "mjx" and not isinstance(robot.fast_pipeline(), str)
+    return takes_our_step(env) and robot_of(env).backend == "mjx"
 
 
-def accelerated(env: Env) -> Env:
-    """With our step, unless it was made with Brax's on purpose."""
-    return env if getattr(env, "keeps_braxs_step", False) else with_physics(env, True)
+def definitions_of(*envs: Any) -> Iterator[Any]:
+    """The classes of environments and of their wrappers, and the functions that built them."""
+    for env in filter(None, envs):
+        own = getattr(env, "__dict__", {})
+        yield from (getattr(type(env), "braxs_class", type(env)), own.get("made_by"))
+        yield from definitions_of(own.get("env"), own.get("foreign"))
 
 
 def rewrapped(wrapper: Any, inner: Env) -> Env:
@@ -113,8 +109,8 @@ def copied(env: Any) -> Any:
 
 def describe_physics(env: Env) -> str:
     """Which step the environment takes, and why."""
-    robot = getattr(env, "unwrapped", env)
-    if not isinstance(robot, PipelineEnv):
+    robot = robot_of(getattr(env, "foreign", env))
+    if robot is None:
         return "the environment's own"
     if not isinstance(robot, _FastPhysics):
         return f"Brax's {robot.backend} step"

@@ -8,6 +8,7 @@ import io
 import logging
 import os
 import re
+import statistics
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
@@ -54,6 +55,9 @@ def read_maze(path: str | os.PathLike[str]) -> Layout:
 def parse_maze(text: str) -> Layout:
     # NFKC undoes a word processor's ellipsis.
     lines = unicodedata.normalize("NFKC", text).split("\n")
+    # No maze has such a stretch, and the patterns below would take time that grows with its square.
+    if any(len(stretch) > 10 * MAX_SIDE for line in lines for stretch in re.findall(r"[\s|:-]+", line)):
+        raise UserError(f"a line is far too long for a maze; the limit is {MAX_SIDE} by {MAX_SIDE} cells.")
     found = _string_rows(lines) or _list_rows(lines) or _yaml_rows(lines) or _drawn_rows(lines)
     rows = _without_margins(_without_title(found), found)
     _check_grid(rows)
@@ -98,7 +102,7 @@ def _string_rows(lines: list[str]) -> list[_Row]:
     cells = "".join(_SYMBOLS) + "".join(_SYMBOLS).lower()
     body, strings = rf"(?:[{cells} /]|\\n?)", []
     for number, line in enumerate(lines, 1):
-        bare = re.fullmatch(rf"\s*({body}+[\\/]{body}*)", line)
+        bare = re.search(r"\S\s*[\\/]", line) and re.fullmatch(rf"\s*({body}+)", line)
         quoted = re.findall(rf"[{_QUOTES}]({body}{{3,}})[{_QUOTES}](?!\s*:)", line)
         strings += [
             (number, text) for text in ([bare[1]] if bare else quoted) if re.search(r"#|^[01RSGC]+(\\|/|$)", text)
@@ -128,14 +132,15 @@ def _list_rows(lines: list[str]) -> list[_Row]:
     if "[" not in code:
         code = code.translate(str.maketrans("()", "[]"))
     # Two brackets, or a line that starts with a row of its own: people paste the rows alone too.
-    opening = re.search(r"\[\s*\[|^\s*(- +)?\[\s*[^\s\[\],]{1,3}\s*,", code, re.MULTILINE)
+    opening = re.search(r"\[\s*\[|^[ \t]*(- +)?\[\s*[^\s\[\],]{1,3}\s*,", code, re.MULTILINE)
     if opening is None:
         return []
     rows: list[_Row] = []
+    line, done = 1, 0
     for match in re.compile(r"\[([^\[\]]*)\]").finditer(code, opening.start()):
         cells = [_cell(word) for word in re.split(r"[,\s]+", match[1]) if word]
-        line = code.count("\n", 0, match.start()) + 1
-        between = code[: match.start()].rpartition("]")[2]
+        line, between = line + code.count("\n", done, match.start()), code[done : match.start()].rpartition("]")[2]
+        done = match.start()
         if rows and "[" in between:
             raise UserError(f"a second maze starts at line {line}. Keep one in the file.")
         if rows and re.search("[:=]", between):
@@ -203,7 +208,7 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
     clean = [row for row in rows if is_clean(row)]
     # A title such as "#1" is clean too, so the width is the commonest one.
     widths = [len(row.cells) for row in clean]
-    width = max(widths, key=widths.count, default=0)
+    width = statistics.mode(widths or [0])
 
     def is_maze(row: _Row) -> bool:
         filled = [cell for cell in row.cells if cell]
@@ -222,7 +227,8 @@ def _without_title(rows: list[_Row]) -> list[_Row]:
 def _without_margins(rows: list[_Row], sheet: list[_Row]) -> list[_Row]:
     """Drops the blank cells that a spreadsheet saves round a maze with a border. Round an open one they are free."""
     filled = [column for row in rows for column, cell in enumerate(row.cells) if cell]
-    inner = [_Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows]
+    columns = slice(min(filled), max(filled) + 1)
+    inner = [_Row(row.line, row.cells[columns]) for row in rows]
     edge = [*inner[0].cells, *inner[-1].cells, *(cell for row in inner for cell in row.cells[:1] + row.cells[-1:])]
     has_blanks = any("" in row.cells for row in inner)
     if not has_blanks or all(_SYMBOLS.get(cell) == WALL for cell in edge):
@@ -239,7 +245,7 @@ def _check_grid(rows: list[_Row]) -> None:
     widths = [len(row.cells) for row in rows]
     if max(len(rows), *widths) > MAX_SIDE:
         raise UserError(f"the maze is {len(rows)} by {max(widths)} cells; the limit is {MAX_SIDE} by {MAX_SIDE}.")
-    width = max(widths, key=widths.count)
+    width = statistics.mode(widths)
     for number, row in enumerate(rows, 1):
         place = f"row {number} (line {row.line})"
         for column, cell in enumerate(row.cells, 1):

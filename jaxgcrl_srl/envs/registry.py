@@ -5,8 +5,9 @@ import inspect
 import json
 import math
 import os
+import re
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from ..provenance import OUR_MARKS, fingerprint
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
 from ..user_code import Registry, snake_case
-from .adapters import adapted
+from .adapters import NOT_JAX, adapted, without_auto_reset
+from .agreement import accelerated
 from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, TASK_KINDS, Entry, Sizes
 from .checks import check_env
 from .fast_physics import copied, with_physics
@@ -118,8 +120,7 @@ class EnvSpec:
             return with_physics(_build_built_in(name, self.backend, self.scale, self.maze), self.fast_physics)
         factory = _user_factory(name, self.fingerprint)
         env = _build_users(name, factory, {**(arguments or {}), **({"backend": self.backend} if self.backend else {})})
-        env = adapted(with_physics(env, self.fast_physics), name)
-        check_env(env, name)
+        env = ready(env if self.fast_physics else with_physics(env, False), name)
         vars(env)["made_by"] = getattr(factory, "func", factory)
         return env
 
@@ -159,6 +160,13 @@ def make_env(
 
 
 _EXAMPLE = "--env jaxgcrl.envs.ant:Ant"
+
+
+def ready(env: Any, name: str) -> Env:
+    """A user's environment, checked, in the form that training takes, and on our physics if that agrees."""
+    env = adapted(accelerated(without_auto_reset(env)), name)
+    check_env(env, name)
+    return env
 
 
 def _build_users(name: str, factory: Callable[..., Env], options: dict[str, Any]) -> Env:
@@ -211,6 +219,8 @@ def _user_factory(name: str, fingerprint: str | None) -> Callable[..., Env]:
             "the same one. Pass it as `env=` in Python, or name its class with --env file.py:Name."
         )
     if factory is None:
+        if re.search(r"-v\d+$", name):
+            raise UserError(f"{name} looks like a Gymnasium id. {NOT_JAX}")
         known = [*env_names(), *MAZE_FILE_ENVS]
         raise unknown_name("environment", name, known, "`jaxgcrl envs` lists them; your own is my_file.py:MyEnv.")
     return factory
@@ -234,14 +244,6 @@ def entry_of(env: Env) -> Entry:
         raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
     sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
     return Entry(sizes, "", lambda: env, kind=kind)
-
-
-def definitions_of(*envs: Any) -> Iterator[Any]:
-    """The classes of environments and of their wrappers, and the functions that built them."""
-    for env in filter(None, envs):
-        own = getattr(env, "__dict__", {})
-        yield from (getattr(type(env), "braxs_class", type(env)), own.get("made_by"))
-        yield from definitions_of(own.get("env"), own.get("foreign"))
 
 
 def source_of(env: Env) -> dict[str, str | None]:

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import mujoco
 import numpy as np
 from brax.base import System
 
 from .boxes import Touch
-from .shapes import Group
+from .shapes import Group, friction
 from .vectors import ZERO, Links, Scalar, Vec, constant, filled, on_cpu, plus, rows, stored, sum_by_link, times
 
 
@@ -33,7 +32,11 @@ class Collisions:
         self._sides = [links for links in sides if links[0] >= 0]
         self._inverse_mass = constant(sum(1 / masses[links] for links in self._sides))
         self._bounce = constant(1 + (system.elasticity[group.first] + system.elasticity[group.second]) / 2)
-        self._friction = constant([_friction(system, *pair) for pair in zip(group.first, group.second, strict=True)])
+        explicit = {
+            frozenset(geoms): pair for pair, geoms in enumerate(zip(system.pair_geom1, system.pair_geom2, strict=True))
+        }
+        pairs = zip(group.first, group.second, strict=True)
+        self._friction = constant([friction(system, *geoms, explicit.get(frozenset(geoms), -1)) for geoms in pairs])
         self._push_out_rate = float(system.baumgarte_erp / system.opt.timestep)
 
     def add(self, total: Impulses, links: Links, inverse_inertia: Scalar) -> Impulses:
@@ -78,12 +81,3 @@ class Collisions:
                 sum_by_link(Impulses(linear, stored(arm.cross(linear)), count), side, self._link_count)
             )
         return total
-
-
-def _friction(system: System, first: int, second: int) -> float:
-    """MuJoCo's rule: an explicit pair's, or else the larger."""
-    model = system.mj_model
-    for pair in range(model.npair):
-        if {model.pair_geom1[pair], model.pair_geom2[pair]} == {first, second}:
-            return max(system.pair_friction[pair, 0], mujoco.mjMINVAL)
-    return max(system.geom_friction[first, 0], system.geom_friction[second, 0])

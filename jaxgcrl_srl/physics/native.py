@@ -125,7 +125,7 @@ def _model_of(sys: System) -> Any:
         for field in dataclasses.fields(ours):
             loaded, value = getattr(theirs, field.name, None), getattr(ours, field.name)
             if isinstance(loaded, np.ndarray) and np.size(value) == loaded.size and value is not None:
-                value = np.reshape(value, loaded.shape)
+                value = np.asarray(value).reshape(loaded.shape)
                 # The model keeps its own digits wherever `sys` has only rounded them.
                 if (changed := value != loaded.astype(value.dtype)).any():
                     loaded[changed] = value[changed]

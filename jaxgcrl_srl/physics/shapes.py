@@ -138,8 +138,9 @@ class _Grid(NamedTuple):
         cells = (places - origin) / (2 * size)
         shared = (system.geom_size, system.geom_friction, system.elasticity)
         alike = all((values[boxes] == values[boxes[0]]).all() for values in shared) and size[0] == size[1]
+        # A place is rounded to float32, so its error grows with its index.
         index = np.round(cells).astype(int)
-        on_grid = np.allclose(cells, index, rtol=0, atol=1e-5) and not index[:, 2].any() and index.max() < 1000
+        on_grid = np.allclose(cells, index, rtol=3e-7, atol=1e-5) and not index[:, 2].any() and index.max() < 1000
         if not (alike and on_grid and len(np.unique(index, axis=0)) == len(boxes)):
             raise Unsupported("its boxes are not equal walls on a grid")
         if not np.allclose(system.geom_quat[boxes], [1, 0, 0, 0]):
@@ -212,13 +213,23 @@ def _any(flags: jax.Array) -> jax.Array:
     return functools.reduce(jnp.logical_or, list(flags)).any()
 
 
+def friction(system: System, first: int, second: int, pair: int) -> float:
+    """MuJoCo's rule: that of the explicit `pair`, or where this is −1 the larger of the two geoms'."""
+    if pair >= 0:
+        return float(max(system.pair_friction[pair, 0], mujoco.mjMINVAL))
+    return float(max(system.geom_friction[first, 0], system.geom_friction[second, 0]))
+
+
 def group_shapes(system: System) -> list[Group]:
     model = system.mj_model
     limits = {"max_contact_points", "max_geom_pairs"} & {model.numeric(i).name for i in range(model.nnumeric)}
     if any(model.numeric(name).data[0] > -1 for name in limits):
         raise Unsupported("it limits the number of contacts")
+    if int(system.opt.disableflags) & int(mujoco.mjtDisableBit.mjDSBL_CONTACT):
+        return []
+    frictions: dict[int, set[float]] = defaultdict(set)
     pairs: dict[tuple[Any, ...], list[tuple[int, int]]] = defaultdict(list)
-    for first, second, _ in geom_pairs(model):
+    for first, second, pair in geom_pairs(system):
         if system.geom_type[first] == _PLANE:
             first, second = second, first
         shapes = int(system.geom_type[first]), int(system.geom_type[second])
@@ -229,4 +240,8 @@ def group_shapes(system: System) -> list[Group]:
             names = (mujoco.mjtGeom(shape).name.removeprefix("mjGEOM_").lower() for shape in shapes)
             raise Unsupported("it has contacts between a {} and a {} that are not supported".format(*names))
         pairs[kind, shapes].append((first, second))
+        if kind is AtWalls:
+            frictions[first].add(friction(system, first, second, pair))
+    if any(len(own) > 1 for own in frictions.values()):
+        raise Unsupported("its walls differ in friction")
     return [kind(system, *np.array(geoms).T) for (kind, _), geoms in pairs.items()]

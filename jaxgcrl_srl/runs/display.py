@@ -17,7 +17,7 @@ from ..training.algorithm import Metrics
 from ..training.trainer import Trainer
 
 _SECONDS_BETWEEN_LINES = 60
-_SLOW_RUN_SECONDS, _OF_THE_PEAK_RATE = 3600, 0.7
+_SLOW_RUN_SECONDS, _OF_THE_PEAK_RATE = 3600, 0.55
 _SHOWN = ("depth", "h_dim", "dwell", "chunk", "horizon", "num_bins", "censoring", "discounting", "batch_size")
 
 
@@ -45,7 +45,7 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
 
 
 def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int) -> None:
-    """At once, from the updates' matrix products alone. The progress line later has the measured time."""
+    """At once, from the updates' matrix products alone: physics and a busy machine can double it."""
     if jax.default_backend() != "cpu" or configuration.preset != "paper":
         return
     square, multiply = np.ones((512, 512), np.float32), jax.jit(jax.numpy.matmul)
@@ -58,8 +58,8 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
     seconds = iterations * trainer.schedule.updates_per_iteration * operations / (_OF_THE_PEAK_RATE * rate)
     if seconds > _SLOW_RUN_SECONDS:
         print(
-            f"There is no GPU, so this will take roughly {duration(seconds)}. --preset small and --preset cpu are "
-            "sized for a laptop; give such a run a --run-dir of its own."
+            f"There is no GPU, so this will take {duration(seconds)} to {duration(2 * seconds)}. --preset small and "
+            "--preset cpu are sized for a laptop; give such a run a --run-dir of its own."
         )
 
 

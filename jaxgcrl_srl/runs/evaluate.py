@@ -1,10 +1,14 @@
 """Puts a stored policy into an environment, and measures it."""
 
 import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..envs.built_in import maze_file_env
@@ -14,25 +18,16 @@ from ..envs.registry import env_settings
 from ..envs.task import Task
 from ..errors import RunError, UserError, require_range
 from ..settings.fields import canonical, fields_of, typed, unknown_setting
-from ..training.devices import Devices, start_platform
-from ..training.evaluation import Rollouts, by_goal, intact, summarise
+from ..survival.bounds import arrival_times, bounds_of, exit_counts
+from ..training.devices import Devices, host_memory, start_platform
+from ..training.evaluation import Outcomes, Rollouts, by_goal, intact
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..upstream.importing import warn_of_an_unused_checkout
-from .stored import StoredRun, calibration
+from .stored import Forecaster, StoredRun, calibration
 
 _STEPS_IN_AN_UNROLL = 50
-# The key in the result, and the metric that it is.
-_MEASURES = {
-    "success_rate": "eval/episode_success_any",
-    "goal_occupancy": "eval/episode_success",
-    "exit_probability": "eval/exit_probability",
-    "exit_probability_at_dwell_1": "eval/exit_probability_at_dwell_1",
-    "occupancy_bound": "eval/occupancy_bound",
-    "tight_occupancy_bound": "eval/tight_occupancy_bound",
-    "mean_episode_length": "eval/avg_episode_length",
-    "blowups": "eval/blowups",
-}
+_STEPS_IN_A_BATCH = 2**21
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +58,7 @@ class PlaySettings:
     """Seed of the starts and goals."""
 
     def __post_init__(self) -> None:
-        require_range(self, "episode_length", 1)
+        require_range(self, "episode_length", 1, 2**20)
         require_range(self, "seed", 0, 2**32 - 1)
 
 
@@ -80,7 +75,8 @@ class EvalSettings(PlaySettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_range(self, "episodes dwell", 1)
+        require_range(self, "episodes", 1, 10**8)
+        require_range(self, "dwell", 1, 2048)
 
 
 class Player:
@@ -111,13 +107,30 @@ class Player:
             name, layout, settings.env_args, settings.maze_size_scaling, settings.fast_physics
         )
 
-    def play(self, episodes: int, whole: bool = False) -> Rollouts:
+    def batches(self, episodes: int, whole: bool = False) -> Iterator[Rollouts]:
+        """Of a size that bounds the memory, however many episodes there are."""
+        size = min(episodes, max(_STEPS_IN_A_BATCH // max(self.simulator.episode_steps, 256), 1))
         steps = min(self.simulator.episode_steps, _STEPS_IN_AN_UNROLL)
-        workers = Workers(self.simulator, self.behaviour, episodes, steps, Devices(1))
-        rollouts = workers.evaluate(self.run.params, (self.seed, 0, 0), whole)
-        if rollouts.non_finite.all():
-            raise RunError(f"the simulator returned NaN or infinity in every one of the {episodes} episodes.")
-        return rollouts
+        workers = Workers(self.simulator, self.behaviour, size, steps, Devices(1))
+        for number, first in enumerate(range(0, episodes, size)):
+            rollouts = workers.evaluate(self.run.params, (self.seed, 0, number), whole)
+            if rollouts.non_finite.all():
+                raise RunError(f"the simulator returned NaN or infinity in every one of {size} episodes.")
+            yield jax.tree.map(lambda leaf, left=episodes - first: leaf[:left], rollouts)
+
+    def play(self, episodes: int) -> Rollouts:
+        """Whole episodes that stayed finite, all in memory."""
+        return intact(_joined(list(self.batches(episodes, whole=True))))
+
+
+def _joined(batches: list[Rollouts]) -> Rollouts:
+    """A batch whose episodes all ended early has fewer steps."""
+
+    def padded(*leaves: np.ndarray) -> np.ndarray:
+        shape = np.max([leaf.shape for leaf in leaves], axis=0)
+        return np.concatenate([np.pad(x, [(0, 0), *((0, n) for n in (shape - x.shape)[1:])]) for x in leaves])
+
+    return jax.tree.map(padded, *batches)
 
 
 def _between(env: Any, name: str, settings: PlaySettings) -> Layout:
@@ -150,16 +163,66 @@ def evaluate(run_dir: str | os.PathLike[str], **settings: Any) -> dict[str, Any]
 def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str, Any]:
     player = Player(run_dir, settings)
     run, dwell = player.run, settings.dwell or getattr(player.run.agent, "dwell", 1)
-    rollouts = player.play(settings.episodes, whole=bool(settings.save_rollouts))
+    batches: Iterable[Rollouts] = player.batches(settings.episodes, whole=bool(settings.save_rollouts))
     if settings.save_rollouts:
-        _save(Path(settings.save_rollouts).expanduser(), intact(rollouts), player.task)
-    metrics = summarise(rollouts, dwell, player.simulator.action_repeat)
+        numbers = player.simulator.episode_steps * (player.task.observation_size + player.task.action_size)
+        if 16 * settings.episodes * numbers > host_memory():
+            raise UserError(f"--save-rollouts cannot hold {settings.episodes:,} episodes in memory. Lower --episodes.")
+        batches = list(batches)
+        _save(Path(settings.save_rollouts).expanduser(), intact(_joined(batches)), player.task)
+    tally = _Tally(player, dwell)
+    for rollouts in batches:
+        tally.add(intact(rollouts))
     result = {"agent": run.configuration.agent_name, "title": run.agent.full_title, "env": player.env_name}
     result |= {"step": run.step, "episodes": settings.episodes, "episode_length": player.episode_length}
-    result |= {"dwell": dwell, "seed": settings.seed, **{key: metrics[name] for key, name in _MEASURES.items()}}
-    result["termination_rate"] = float(intact(rollouts).terminated.mean())
-    result |= calibration(run, intact(rollouts)) if run.agent.forecasts else {}
-    return result | ({"goals": by_goal(player.task, intact(rollouts))} if settings.by_goal else {})
+    result |= {"dwell": dwell, "seed": settings.seed, **tally.scores(settings.episodes)}
+    return result | ({"goals": by_goal(player.task, tally.outcomes)} if settings.by_goal else {})
+
+
+class _Tally:
+    """Sums over batches of episodes, and a few numbers for each episode."""
+
+    def __init__(self, player: Player, dwell: int) -> None:
+        self._player, self._dwell = player, dwell
+        self._forecaster = Forecaster(player.run) if player.run.agent.forecasts else None
+        self._sums: dict[str, Any] = defaultdict(int)
+        self._outcomes: list[Outcomes] = []
+        self._arrivals: list[Any] = []
+
+    def add(self, rollouts: Rollouts) -> None:
+        agent, task, inside = self._player.run.agent, self._player.task, jnp.asarray(rollouts.inside)
+        self._outcomes.append(Outcomes.of(task, rollouts))
+        self._sums["exits"] += np.array(exit_counts(inside, self._dwell), dtype=np.int64)
+        self._sums["exits_at_1"] += np.array(exit_counts(inside, 1), dtype=np.int64)
+        self._sums["success"] += rollouts.totals["success"].sum()
+        self._sums["length"] += rollouts.length.sum() * self._player.simulator.action_repeat
+        if self._forecaster:
+            steps = max(min(agent.horizon, inside.shape[1] - agent.dwell + 1), 1)
+            curves = self._forecaster.curve(*task.split(jnp.asarray(rollouts.first_observation)))
+            self._sums["forecast"] += np.asarray(curves[:, :steps]).sum(axis=0, dtype=float)
+            self._arrivals.append(jax.device_get(arrival_times(inside, agent.dwell)))
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return Outcomes(*map(np.concatenate, zip(*self._outcomes, strict=True)))
+
+    def scores(self, episodes: int) -> dict[str, Any]:
+        outcomes, sums = self.outcomes, self._sums
+        count = len(outcomes.occupancy)
+        bounds, at_1 = (bounds_of(sums[name][0], sums[name][1], count) for name in ("exits", "exits_at_1"))
+        scores = {
+            "success_rate": float(np.mean(outcomes.occupancy > 0)),
+            "goal_occupancy": float(sums["success"] / count),
+            "exit_probability": bounds.exit_probability,
+            "exit_probability_at_dwell_1": at_1.exit_probability,
+            "occupancy_bound": bounds.bound,
+            "tight_occupancy_bound": bounds.tight_bound,
+            "mean_episode_length": float(sums["length"] / count),
+            "blowups": float(episodes - count),
+            "termination_rate": float(outcomes.terminated.mean()),
+        }
+        arrivals = map(np.concatenate, zip(*self._arrivals, strict=True))
+        return scores | (calibration(sums["forecast"] / count, *arrivals) if self._forecaster else {})
 
 
 def _save(file: Path, rollouts: Rollouts, task: Task) -> None:

@@ -36,6 +36,14 @@ class LoopRunner(Runner):
         schedule, has_begun = trainer.schedule, Checkpoints(self.folder.checkpoints).newest_first()
         borrowed = _borrowed_params(run.init_from, trainer) if run.init_from and not has_begun else None
         with self._claimed(schedule.total_steps, borrowed[0] if borrowed else None) as config:
+            if has_begun and all(checkpoint.is_archived for checkpoint in has_begun):
+                if has_begun[0].step != schedule.total_steps or not self.folder.is_finished():
+                    raise UserError(
+                        f"the state-* files in {self.folder.checkpoints} have been deleted, so this run cannot go on. "
+                        f"Its policy is intact, and `--init-from {self.folder.path}` starts a new run from it."
+                    )
+                print(f"This run has already made its {schedule.total_steps:,} steps.")
+                return
             checkpoint = self._last_good_checkpoint()
             progress = checkpoint.progress() if checkpoint else Progress()
             if is_first_process():
@@ -69,7 +77,7 @@ class LoopRunner(Runner):
 
     def _run(self, loop: Loop, config: Config, stop: StopRequests, watch: Watch) -> None:
         run = self.configuration.run
-        checkpoints, last_saved, save_seconds = Checkpoints(self.folder.checkpoints), time.monotonic(), 0.0
+        last_saved, save_seconds = time.monotonic(), 0.0
         for row in loop.run():
             waited = time.monotonic() - last_saved
             cheap = save_seconds < max(_QUICK_SAVE_SECONDS, _SAVING_FRACTION * waited)
@@ -81,17 +89,26 @@ class LoopRunner(Runner):
                     save_snapshot(Path(folder), loop.steps, loop.params)
             if due_anywhere or stopping:
                 started = time.monotonic()
-                if is_first_process():
-                    self.folder.write_config(config)
-                checkpoints.save(loop.steps, loop.params, (loop.state, loop.progress))
+                self._save(loop, config)
                 last_saved = time.monotonic()
                 save_seconds = last_saved - started
             # After the save, so that a run whose metrics say that it has finished has its last checkpoint.
             if row and is_first_process():
                 self.folder.write_rows(loop.progress.rows)
-            watch(loop.steps, row, lambda: loop.params)
+            try:
+                watch(loop.steps, row, lambda: loop.params)
+            except BrokenPipeError:
+                # The reader of the output has left, as under `| head`. Other processes would not join in a save.
+                if not due_anywhere and jax.process_count() == 1:
+                    self._save(loop, config)
+                raise
             if stopping and not (row and ending):
                 raise Stopped(stopping, f"Saved at step {loop.steps:,}; the same command goes on from there.")
+
+    def _save(self, loop: Loop, config: Config) -> None:
+        if is_first_process():
+            self.folder.write_config(config)
+        Checkpoints(self.folder.checkpoints).save(loop.steps, loop.params, (loop.state, loop.progress))
 
     def _last_good_checkpoint(self) -> Checkpoint | None:
         checkpoint = Checkpoints(self.folder.checkpoints).for_resume()

@@ -54,6 +54,8 @@ class Runner:
                 user_code.remember(config[name], config["env_args"])
             try:
                 yield config
+            except BrokenPipeError:
+                raise
             except (RunError, OSError) as error:
                 raise RunError(f"{error}\n{self._what_is_kept()}") from error
 

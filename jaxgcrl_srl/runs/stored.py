@@ -16,8 +16,9 @@ from ..agents.landmarks import with_map_for
 from ..agents.registry import agent_name, find_agent
 from ..envs.built_in import MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
+from ..envs.fast_physics import definitions_of
 from ..envs.layouts import Layout
-from ..envs.registry import USER_ENVS, EnvSpec, definitions_of, is_maze
+from ..envs.registry import USER_ENVS, EnvSpec, is_maze
 from ..envs.task import Task
 from ..errors import UserError
 from ..provenance import Checksums, checksums, edited
@@ -25,10 +26,8 @@ from ..settings.configuration import Configuration
 from ..settings.fields import json_object
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
-from ..survival.bounds import arrival_times
 from ..survival.forecast import kaplan_meier, median_time
 from ..training.algorithm import Params
-from ..training.evaluation import Rollouts
 
 log = logging.getLogger(__name__)
 
@@ -147,29 +146,27 @@ class Forecaster:
         if not 1 <= steps <= self._agent.horizon:
             raise ValueError(f"steps must be from 1 to this run's horizon, {self._agent.horizon}, not {steps}")
         # T counts from 0 for the first action.
-        return self._curve(state, goal)[..., steps - 1]
+        return self.curve(state, goal)[..., steps - 1]
 
     def median_time(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """The number of actions by which arrival has even odds; infinity if that is past the horizon: -> [...]."""
-        return 1 + median_time(self._curve(state, goal))
+        return 1 + median_time(self.curve(state, goal))
 
-    def _curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
+    def curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
+        """Pr(T ≤ t) for t = 0 … H: -> [..., H+1]."""
         parts = checked(state, self._task.state_dim, "states"), checked(goal, self._task.goal_size, "goals")
         batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
         flat = (jnp.broadcast_to(part, (*batch, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
         return self._curves(self._params, *flat).reshape(*batch, self._agent.horizon + 1)
 
 
-def calibration(run: StoredRun, rollouts: Rollouts) -> dict[str, float | None]:
-    """The critic's forecast at the start of each episode, against what the episodes did.
+def calibration(predicted: np.ndarray, time: np.ndarray, event: np.ndarray) -> dict[str, float | None]:
+    """The critic's mean forecast of Pr(T ≤ t) at the episodes' starts, against their own hitting times.
 
-    An episode that terminated never arrives. One that ran out of time is censored, so the comparison ends there.
+    An episode that terminated never arrives. One that ran out of time is censored, so the forecast must end there.
     """
-    agent, episode_steps = run.agent, rollouts.inside.shape[1]
-    steps = max(min(agent.horizon, episode_steps - agent.dwell + 1), 1)
-    actual = kaplan_meier(*arrival_times(jnp.asarray(rollouts.inside), agent.dwell), steps)
-    predicted = Forecaster(run)._curve(*run.task.split(jnp.asarray(rollouts.first_observation))).mean(axis=0)[:steps]
-    medians = (1 + float(median_time(curve)) for curve in (predicted, actual))
+    actual = kaplan_meier(jnp.asarray(time), jnp.asarray(event), len(predicted))
+    medians = (1 + float(median_time(jnp.asarray(curve))) for curve in (predicted, actual))
     predicted_median, actual_median = (median if np.isfinite(median) else None for median in medians)
     return {
         "predicted_arrival": float(predicted[-1]),

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,15 +25,17 @@ class WandbMirror:
         # A sweep's function may have opened the trial's run already, and then also closes it.
         self._run: Any = wandb.run if sweep_trial() else None
         self._is_ours = self._run is None
-        # Clusters often set the mode for every program.
-        mode = os.environ.get("WANDB_MODE", "online")
-        if self._is_ours and config["wandb_mode"] == mode == "online":
-            with _only_warning("Mirroring offline; upload it later with `wandb sync`."):
+        self._callers_run, mode = wandb.run, "offline"
+        with _only_warning("Mirroring offline; upload it later with `wandb sync`."):
+            # From WANDB_MODE, or from the file that `wandb offline` and `wandb disabled` write.
+            mode = wandb.setup().settings.mode
+            if self._is_ours and config["wandb_mode"] == mode == "online":
                 self._run = self._open("online")
         if self._run is None:
             with _only_warning("Going on without it."):
                 # A failed attempt still holds the run's id.
-                wandb.teardown()
+                if self._callers_run is None and config["wandb_mode"] == mode == "online":
+                    wandb.teardown()
                 self._run = self._open("disabled" if mode == "disabled" else "offline")
         if self._run is not None:
             with _only_warning("Its charts count rows, not steps."):
@@ -50,7 +51,9 @@ class WandbMirror:
             group=self._config["wandb_group"],
             name=self._config["exp_name"],
             id=self._config["wandb_id"],
-            resume="allow" if mode == "online" else None,
+            # Offline too: otherwise `wandb sync` lets each part of a resumed run replace the one before.
+            resume="allow",
+            reinit="create_new" if self._callers_run else "default",
             config=self._config,
             allow_val_change=True,
             dir=self._folder.path,

@@ -14,8 +14,9 @@ from ..agents.actor_critic import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
+from ..envs.fast_physics import definitions_of
 from ..envs.layouts import Layout
-from ..envs.registry import EnvSpec, definitions_of, is_maze, source_of
+from ..envs.registry import EnvSpec, is_maze, source_of
 from ..envs.task import Task
 from ..errors import UserError, flag
 from ..provenance import checksums

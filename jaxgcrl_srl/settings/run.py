@@ -107,8 +107,8 @@ class RunSettings:
     """The most steps in such a render. By default, an episode's."""
 
     def __post_init__(self) -> None:
-        counts = "total_env_steps episode_length num_envs num_eval_envs num_evals devices visualization_interval"
-        require_range(self, f"{counts} train_episode_length vis_length max_devices_per_host", 1)
+        require_range(self, "total_env_steps num_evals devices visualization_interval max_devices_per_host", 1)
+        require_range(self, "episode_length train_episode_length vis_length num_envs num_eval_envs", 1, 2**20)
         require_range(self, "seed", 0, 2**32 - 1)
         require_range(self, "action_repeat", 1, self.episode_length)
         require_range(self, "num_processes", 1, self.devices)

@@ -56,6 +56,11 @@ class Checkpoint:
                 "versions in config.json, that the run began with."
             ) from error
 
+    @property
+    def is_archived(self) -> bool:
+        """Whether the files that only a resume needs have been deleted."""
+        return not _patiently(lambda: [path for path in self.path.iterdir() if path.match("state-*.safetensors")])
+
     def is_intact(self, names: list[str]) -> bool:
         """Only a wrong checksum or a missing file is damage."""
 

@@ -2,7 +2,7 @@
 
 import functools
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +27,23 @@ def arrival_times(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
 
 def occupancy_bounds(inside: jax.Array, dwell: int) -> OccupancyBounds:
     """Both bounds, from whether each step of each rollout ended in the goal: bool [N, H]."""
-    arrived, outside = (counts.tolist() for counts in _counts(inside, dwell))
+    return bounds_of(*exit_counts(inside, dwell), len(inside))
+
+
+def bounds_of(arrivals: Any, departures: Any, rollouts: int) -> OccupancyBounds:
+    """From `exit_counts`, which can be summed over batches of rollouts."""
+    arrived, outside = arrivals.tolist(), departures.tolist()
     # In exact fractions, so that rounding cannot lift a bound above a figure that it equals.
     exits = max((Fraction(left, came) for left, came in zip(outside, arrived, strict=True) if came), default=Fraction())
     return OccupancyBounds(
         exit_probability=float(exits),
-        bound=float((1 - exits) * sum(arrived) / len(inside)),
-        tight_bound=(sum(arrived) - sum(outside)) / len(inside),
+        bound=float((1 - exits) * sum(arrived) / rollouts),
+        tight_bound=(sum(arrived) - sum(outside)) / rollouts,
     )
 
 
 @functools.partial(jax.jit, static_argnames="dwell")
-def _counts(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
+def exit_counts(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
     """For t = 1 … H, the number of rollouts with T < t, and the number of those that are outside at step t."""
     time, event = arrival_times(inside, dwell)
     arrived = event[:, None] & (time[:, None] < jnp.arange(1, inside.shape[1] + 1))

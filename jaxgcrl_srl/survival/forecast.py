@@ -20,6 +20,8 @@ def median_time(curve: jax.Array) -> jax.Array:
 
 def kaplan_meier(time: jax.Array, event: jax.Array, steps: int) -> jax.Array:
     """Pr(T ≤ t) for t < steps, from times that are hits or, without `event`, only known to be exceeded: -> [steps]."""
-    times = jnp.arange(steps)[:, None]
-    hazard = jnp.sum(event & (time == times), axis=1) / jnp.maximum(jnp.sum(time >= times, axis=1), 1)
+    hits, ends = (
+        jnp.bincount(jnp.clip(time, 0, steps), (time >= 0) * 1 * which, length=steps + 1) for which in (event, 1)
+    )
+    hazard = hits[:steps] / jnp.maximum(jnp.cumsum(ends[::-1])[::-1][:steps], 1)
     return 1 - jnp.cumprod(1 - hazard)

@@ -22,7 +22,12 @@ from ..store.folder import replace_file
 from .job import Job
 
 _POLL_SECONDS = 10
+_CLUSTERS = "--clusters"
 _MOST_REQUEUES_FOR_TIME = 1000
+_ALWAYS_SET = ("array", "output", "error", "open_mode", "requeue", "wait")
+# After SBATCH_, sbatch's variable for an option has the option's name, but for these.
+_VARIABLES = {"time": "TIMELIMIT", "signal_delay_s": "SIGNAL", "array": "ARRAY_INX", "requeue": "REQUEUE NO_REQUEUE"}
+_VARIABLES |= {"mem": "MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU", "gpus_per_node": "GPUS_PER_NODE GPUS GPUS_PER_TASK"}
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,16 @@ class Slurm:
         return (24 * days + hours) * 60 + minutes + (seconds > 0)
 
     @property
+    def options(self) -> dict[str, Any]:
+        """Those of --sbatch, under submitit's spelling, so that each replaces ours of that name."""
+        return {name.replace("-", "_"): value or True for name, _, value in (o.partition("=") for o in self.sbatch)}
+
+    @property
+    def clusters(self) -> str | None:
+        named = self.options.get("clusters") or self.options.get("cluster")
+        return named or os.environ.get("SBATCH_CLUSTERS")
+
+    @property
     def devices(self) -> int:
         return self.nodes * (self.gpus or self.tasks_per_node)
 
@@ -130,7 +145,9 @@ def _distributed_flags() -> list[str]:
     return [f"--coordinator={host}:{port}", f"--process-id={here.global_rank}"]
 
 
-def check_slurm_is_here() -> None:
+def check_slurm_can_run(out: Path) -> None:
+    if "%" in str(out.resolve()):
+        raise UserError(f"Slurm reads the % in {out.resolve()} as a pattern. Choose an --out whose path has none.")
     if not all(map(shutil.which, ("sbatch", "squeue", "srun"))):
         raise UserError("--slurm needs sbatch, srun and squeue, and they are not here. Run this on a login node.")
 
@@ -139,7 +156,11 @@ def run_on_slurm(jobs: list[Job], slurm: Slurm, at_once: int | None, out: Path, 
     """Submits those jobs that are not in the queue already, and waits for all of them."""
     ledger = out / "slurm" / "jobs.json"
     ids: dict[str, str] = json.loads(ledger.read_bytes()) if ledger.exists() else {}
-    queued = _queued()
+    # Remembered, so that a later command without the option still finds these jobs alive.
+    clusters = ids[_CLUSTERS] = ",".join(
+        sorted({*f"{ids.get(_CLUSTERS, '')},{slurm.clusters or ''}".split(",")} - {""})
+    )
+    queued = _queued(clusters)
     new = [job for job in jobs if ids.get(job.name) not in queued]
     # Requeueing is an option of a whole array.
     for array in filter(None, ([job for job in new if job.resumes == resumes] for resumes in (True, False))):
@@ -151,7 +172,7 @@ def run_on_slurm(jobs: list[Job], slurm: Slurm, at_once: int | None, out: Path, 
     while jobs:
         time.sleep(_POLL_SECONDS)
         try:
-            queued = _queued()
+            queued = _queued(clusters)
         except RunError:
             continue
         for job in jobs:
@@ -162,7 +183,6 @@ def run_on_slurm(jobs: list[Job], slurm: Slurm, at_once: int | None, out: Path, 
 
 def _submit(jobs: list[Job], slurm: Slurm, at_once: int | None, folder: Path) -> list[str]:
     executor = submitit.SlurmExecutor(folder, max_num_timeout=_MOST_REQUEUES_FOR_TIME)
-    options = (option.partition("=") for option in slurm.sbatch)
     wanted = {
         "job_name": "jaxgcrl",
         "partition": slurm.partition,
@@ -180,23 +200,25 @@ def _submit(jobs: list[Job], slurm: Slurm, at_once: int | None, folder: Path) ->
         "gpus_per_node": f"{slurm.gpu_type}:{slurm.gpus}" if slurm.gpu_type and slurm.gpus else slurm.gpus,
         "mem": slurm.mem_gb and f"{slurm.mem_gb}G",
         "array_parallelism": at_once,
-        "additional_parameters": {"requeue" if jobs[0].resumes else "no-requeue": True}
-        | {name: value or True for name, _, value in options},
+        "additional_parameters": {"requeue" if jobs[0].resumes else "no-requeue": True} | slurm.options,
     }
-    executor.update_parameters(**{name: value for name, value in wanted.items() if value})
+    wanted = {name: value for name, value in wanted.items() if value}
+    executor.update_parameters(**wanted)
     try:
-        with _outside_any_job():
+        with _without_overrides([*wanted, *slurm.options]):
             return [submitted.job_id for submitted in executor.submit_array([_Task(job) for job in jobs])]
     except submitit.core.utils.FailedJobError as error:
         raise UserError(f"Slurm refused the jobs: {' '.join(str(error).split())}") from error
 
 
 @contextlib.contextmanager
-def _outside_any_job() -> Iterator[None]:
-    """Hides the variables of a job that this command runs in, which would otherwise shape the new jobs' steps."""
+def _without_overrides(options: list[str]) -> Iterator[None]:
+    """Hides the variables that would beat these options of the script, and those of a job that this command runs in."""
     is_inside = "SLURM_JOB_ID" in os.environ
     names = [name for name in os.environ if is_inside and name.startswith(("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_"))]
     names += ["CUDA_VISIBLE_DEVICES"] * ("CUDA_VISIBLE_DEVICES" in os.environ)
+    variables = (_VARIABLES.get(name, name.upper()).split() for name in (*options, *_ALWAYS_SET))
+    names += {f"SBATCH_{name}" for own in variables for name in own} & set(os.environ)
     hidden = {name: os.environ.pop(name) for name in names if name not in ("SLURM_CONF", "SLURM_CONF_SERVER")}
     try:
         yield
@@ -204,9 +226,10 @@ def _outside_any_job() -> Iterator[None]:
         os.environ.update(hidden)
 
 
-def _queued() -> set[str]:
+def _queued(clusters: str) -> set[str]:
     """Asked of squeue, since submitit's own answer needs Slurm's accounting, which not every cluster has."""
     command = ["squeue", "--all", "--noheader", "--array", "--format=%i", f"--user={getpass.getuser()}"]
+    command += [f"--clusters={clusters}"] * bool(clusters)
     # The user's own defaults for squeue could filter a live job out.
     plain = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     listed = subprocess.run(command, capture_output=True, text=True, env=plain)

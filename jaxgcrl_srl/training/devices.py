@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 import os
+import resource
 import shutil
 import subprocess
 from collections.abc import Callable
@@ -162,8 +163,8 @@ def start_platform(wanted: str | None) -> str:
 
 
 def host_memory(root: Path = Path("/")) -> int:
-    """The machine's, or less if a container or a scheduler limits this process's control group or one above it."""
-    limits = [psutil.virtual_memory().total]
+    """The machine's, or less if `ulimit`, a container or a scheduler limits this process or its control group."""
+    limits = [psutil.virtual_memory().total, *filter(lambda cap: cap > 0, resource.getrlimit(resource.RLIMIT_AS))]
     listing = root / "proc/self/cgroup"
     for line in listing.read_text().splitlines() if listing.exists() else ():
         _, controllers, group = line.split(":", 2)

@@ -96,18 +96,28 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
     return metrics | {name: float(np.mean(np.asarray(values))) for name, values in means.items()}
 
 
-def by_goal(task: Task, rollouts: Rollouts) -> list[dict[str, Any]]:
+class Outcomes(NamedTuple):
+    """The few numbers of each episode that are kept however many episodes there are: [episodes, ...]."""
+
+    goal: np.ndarray
+    occupancy: np.ndarray
+    terminated: np.ndarray
+
+    @classmethod
+    def of(cls, task: Task, rollouts: Rollouts) -> "Outcomes":
+        return cls(task.split(rollouts.first_observation)[1].copy(), rollouts.inside.sum(axis=1), rollouts.terminated)
+
+
+def by_goal(task: Task, outcomes: Outcomes) -> list[dict[str, Any]]:
     """The scores of the episodes of each goal. Goals that agree to a tenth of the radius count as one."""
-    goals = task.split(rollouts.first_observation)[1]
-    _, first, group = np.unique(np.round(10 * goals / task.radius), axis=0, return_index=True, return_inverse=True)
-    scores = {
-        "success_rate": rollouts.inside.any(axis=1),
-        "goal_occupancy": rollouts.inside.sum(axis=1),
-        "termination_rate": rollouts.terminated,
-    }
+    cells = np.round(10 * outcomes.goal / task.radius)
+    _, first, group, counts = np.unique(cells, axis=0, return_index=True, return_inverse=True, return_counts=True)
+    scores = {"success_rate": outcomes.occupancy > 0, "goal_occupancy": outcomes.occupancy}
+    scores["termination_rate"] = outcomes.terminated
+    means = {name: np.bincount(group.ravel(), values * 1.0) / counts for name, values in scores.items()}
     return [
-        {"goal": np.round(goals[example].astype(float), 4).tolist(), "episodes": int(np.sum(group.ravel() == number))}
-        | {name: float(values[group.ravel() == number].mean()) for name, values in scores.items()}
+        {"goal": np.round(outcomes.goal[example].astype(float), 4).tolist(), "episodes": int(counts[number])}
+        | {name: float(values[number]) for name, values in means.items()}
         for number, example in enumerate(first)
     ]
 

@@ -15,7 +15,7 @@ from .simulator import Simulator
 
 log = logging.getLogger(__name__)
 
-_EPISODES, _STEPS_IN_AN_UNROLL = 8, 25
+_EPISODES, _STEPS_IN_AN_UNROLL = 16, 25
 
 
 def probe(env: Env, episode_length: int) -> None:
@@ -33,6 +33,11 @@ def probe(env: Env, episode_length: int) -> None:
             "the environment seems to reset itself when it is done, so each episode's last state is lost, and the one "
             "before it is used. It is better to leave resetting to the trainer."
         )
+    if entries := _entries_made_from_the_goal(workers.task, rollouts):
+        log.warning(
+            f"the state depends on the goal, at index {', '.join(map(str, entries))}. Hindsight relabeling changes the "
+            "goal and leaves the state, which then describes another goal. Take those entries out of the state."
+        )
     if _distances_disagree(workers.task, rollouts):
         log.warning(
             "the environment's own `dist` is not the distance from the state at its goal_indices to the goal. If "
@@ -47,6 +52,24 @@ def _jumps_at_the_end(task: Task, rollouts: Rollouts) -> bool:
     within = moves[np.arange(moves.shape[1]) < rollouts.length[:, None] - 1]
     last = moves[np.arange(len(moves)), rollouts.length - 1]
     return bool(len(within) and np.median(last) > 1.5 * within.max() > 0)
+
+
+def _entries_made_from_the_goal(task: Task, rollouts: Rollouts) -> list[int]:
+    """Those that are exactly a linear function of φ(s), the goal and their distance, and not one of φ(s) alone."""
+    seen = rollouts.observations[:, :_STEPS_IN_AN_UNROLL].astype(float)
+    state, goal = task.split(seen[np.arange(seen.shape[1]) < rollouts.length[:, None]])
+    here = np.c_[task.achieved(state), np.ones(len(state))]
+    distance = np.linalg.norm(goal - task.achieved(state), axis=1)
+
+    def unexplained(inputs: np.ndarray) -> np.ndarray:
+        return np.std(state - inputs @ np.linalg.lstsq(inputs, state, rcond=None)[0], axis=0)
+
+    # With more numbers in a goal than there are episodes, whatever is constant in an episode would fit.
+    can_tell = (2 * task.goal_size + 4 < len(seen)) | np.ptp(seen[:, :2, : task.state_dim], axis=1).any(axis=0)
+    without = unexplained(here)
+    return np.flatnonzero(
+        can_tell & (without > 1e-4) & (unexplained(np.c_[here, goal, distance]) < 1e-3 * without)
+    ).tolist()
 
 
 def _distances_disagree(task: Task, rollouts: Rollouts) -> bool:

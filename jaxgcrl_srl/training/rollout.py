@@ -138,7 +138,9 @@ class Workers:
         return Unroll(
             Transitions(observation, action, achieved, age, ended, terminated, lost),
             {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
-            task.reached(task.achieved(last), task.split(last)[1]),
+            # A goal may move on in the very step that reaches it.
+            task.reached(task.achieved(last), task.split(before.obs)[1])
+            | task.reached(task.achieved(last), task.split(last)[1]),
         )
 
 

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
 
-from ..envs.episode_info import with_step_count
+from ..envs.episode_info import is_jaxgcrls, with_step_count
 
 # Far beyond any physical quantity, and small enough for a network to square in float32.
 _AS_GOOD_AS_INFINITE = 1e12
+_FLOATS = ("obs", "reward", "done", "metrics")
 
 
 class Simulator:
@@ -51,13 +52,13 @@ class Simulator:
         with self._using(system):
             state = self.env.reset(key)
         floats = functools.partial(jax.tree.map, lambda value: jnp.asarray(value, dtype=jnp.float32))
-        state = state.replace(**floats({name: getattr(state, name) for name in ("obs", "reward", "done", "metrics")}))
+        state = state.replace(**floats({name: getattr(state, name) for name in _FLOATS}))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), state)
 
     def _step_one(self, system: Any, state: State, action: jax.Array, age: jax.Array) -> State:
         def once(before: State, _: None) -> tuple[State, jax.Array]:
             with self._using(system):
-                after = with_step_count(self.env, before, action, age * self.action_repeat)
+                after = with_step_count(self.env, self._with_own_types(before), action, age * self.action_repeat)
             # Environments return Python numbers and flags where `reset` gave floats; a compiled loop needs one type.
             after = jax.tree.map(lambda old, new: jnp.asarray(new, dtype=old.dtype), before, after)
             return after, after.reward
@@ -66,6 +67,27 @@ class Simulator:
             return once(state, None)[0]
         state, rewards = jax.lax.scan(once, state, None, self.action_repeat)
         return state.replace(reward=rewards.sum())
+
+    def _with_own_types(self, state: State) -> State:
+        """The loop holds floats. An environment whose observation or flags are whole numbers gets them back as such."""
+
+        def restored(value: jax.Array, first: Any, later: Any) -> jax.Array:
+            is_whole = first.dtype.kind != "f" and later.dtype.kind != "f"
+            return jnp.round(value).astype(first.dtype) if is_whole else value
+
+        if is_jaxgcrls(self.env):
+            return state
+        start = jax.eval_shape(self.env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        if all(leaf.dtype.kind == "f" for name in _FLOATS for leaf in jax.tree.leaves(getattr(start, name))):
+            return state
+        after = jax.eval_shape(
+            self.env.step,
+            start.replace(info={"steps": 0.0, "truncation": 0.0} | start.info),
+            jnp.zeros(self.env.action_size),
+        )
+        return state.replace(
+            **{name: jax.tree.map(restored, *(getattr(s, name) for s in (state, start, after))) for name in _FLOATS}
+        )
 
     @contextlib.contextmanager
     def _using(self, system: Any) -> Iterator[None]:

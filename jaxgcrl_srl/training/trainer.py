@@ -19,12 +19,14 @@ from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
-from .devices import REPEATED, SPLIT, Devices, to_host
+from .devices import REPEATED, SPLIT, Devices, host_memory, to_host
 from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
 from .simulator import Simulator
 
 _INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE, _REVIEW = range(6)
+# An evaluation keeps each step's achieved goal, flags and metrics, twice over while it joins them.
+_BYTES_FOR_A_STEP = 200
 
 
 @struct.dataclass
@@ -78,6 +80,11 @@ class Trainer:
                 size = getattr(settings, name)
                 raise UserError(f"{flag(name)} {size} must be a multiple of --devices {self.devices.count}.")
         check_replay_fits(self.replay_bytes() // self.devices.count, self.devices.memory())
+        _check_fits("the networks need", 2 * self.network_bytes(), self.devices.memory(), "--h-dim or --depth")
+        steps = self.config.num_eval_envs * self.evaluators.simulator.episode_steps
+        _check_fits(
+            "an evaluation needs", _BYTES_FOR_A_STEP * steps, host_memory(), "--num-eval-envs or --episode-length"
+        )
         if self.config.num_envs * self.agent.max_replay_size >= 2**31 * self.devices.count:
             raise UserError("a device's replay buffer holds under 2³¹ steps. Lower --max-replay-size or --num-envs.")
 
@@ -191,11 +198,12 @@ class Trainer:
 
 
 def check_replay_fits(needed: int, memory: int) -> None:
+    _check_fits("the replay buffer needs", needed, memory, "--max-replay-size or --num-envs")
+
+
+def _check_fits(what: str, needed: int, memory: int, flags: str) -> None:
     if needed > 0.9 * memory:
-        raise UserError(
-            f"the replay buffer needs {needed / 1e9:,.1f} GB of memory and the device has {memory / 1e9:,.1f} GB. "
-            "Lower --max-replay-size or --num-envs."
-        )
+        raise UserError(f"{what} {needed / 1e9:,.1f} GB of memory and there are {memory / 1e9:,.1f} GB. Lower {flags}.")
 
 
 def _placed(sharding: Any, shapes: Any) -> Any:

@@ -12,13 +12,16 @@ from pathlib import Path
 import jax
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgcrl-srl"
+
+
 def use_compile_cache() -> None:
     """Where JAX_COMPILATION_CACHE_DIR says, or else in the user's cache. JAX_ENABLE_COMPILATION_CACHE=0 stops it.
 
     It must come before the first array: JAX 0.4.25 decides at its first compilation whether it has a cache.
     """
-    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgcrl-srl"
-    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or root) / _processor()
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or cache_folder()) / _processor()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

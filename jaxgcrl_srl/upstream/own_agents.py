@@ -69,6 +69,8 @@ def check_settings(agent: Any, config: Any) -> None:
     counts = "batch_size unroll_length h_dim n_hidden repr_dim num_minibatches num_updates_per_batch policy_delay"
     require_range(agent, " ".join(sorted(names)), 0)
     require_range(agent, " ".join(names & {*counts.split(), "train_step_multiplier"}), 1)
+    require_range(agent, " ".join(names & {"h_dim", "repr_dim"}), 1, 16_384)
+    require_range(agent, " ".join(names & {"n_hidden"}), 1, 2048)
     require_range(agent, " ".join(names & {"policy_lr", "critic_lr", "learning_rate"}), 0, strict=True)
     require_range(agent, " ".join(names & {"discounting", "tau", "gae_lambda"}), 0, 1)
     for smaller in () if isinstance(agent, PPO) else ("min_replay_size", "unroll_length"):
@@ -145,15 +147,21 @@ def _flatten_batch(*arguments: Any) -> Any:
 
 
 class _AtFullPrecision(Wrapper):
-    """Brax multiplies at the default precision, which on a GPU rounds positions by a centimetre."""
+    """Brax multiplies at the default precision, which on a GPU rounds positions by a centimetre.
+
+    Its wrappers also need `done` to be a float, which the environment's own code may not.
+    """
 
     def reset(self, rng: jax.Array) -> State:
         with jax.default_matmul_precision("float32"):
-            return self.env.reset(rng)
+            state = self.env.reset(rng)
+        self._done_type = jnp.result_type(state.done)
+        return state.replace(done=jnp.asarray(state.done, float))
 
     def step(self, state: State, action: jax.Array) -> State:
         with jax.default_matmul_precision("float32"):
-            return self.env.step(state, action)
+            state = self.env.step(state.replace(done=state.done.astype(self._done_type)), action)
+        return state.replace(done=jnp.asarray(state.done, float))
 
 
 def _as_they_need(env: Env) -> Env:

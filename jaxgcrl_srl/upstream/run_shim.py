@@ -4,10 +4,13 @@ Both distributions install a script of that name, and the installer picks the wi
 `from run import cli`, so this way either script starts our command and none of their files is rewritten.
 """
 
+import os
 import sys
 
 
 def cli() -> None:
+    # On some CPUs, XLA warns of a slow matrix product at each substep of Brax's own step in a maze.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     try:
         from jaxgcrl_srl.cli import main
     except ModuleNotFoundError as error:
