@@ -13,7 +13,7 @@ from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
 from ..errors import UserError, require_order, require_range, unknown_name
 from ..networks.hazard_critic import HazardCritic, Prediction
-from ..networks.layers import LAYERS_IN_A_BLOCK, run
+from ..networks.layers import LAYERS_IN_A_BLOCK, joined, run
 from ..survival import bin_edges, hazard_nll, q_value
 from ..survival.forecast import arrival_curve
 from ..training.algorithm import Metrics, Params
@@ -123,7 +123,7 @@ class PaperSRL(ActorCritic):
         self, task: Task, state: jax.Array, action: jax.Array, goals: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         features = self.features(task)
-        state_action = jnp.concatenate([features.state(state), action], axis=-1)
+        state_action = joined(features.state(state), action)
         return state_action, features.goal_from(state[:, None], goals).reshape(len(state), -1)
 
     # Settings.

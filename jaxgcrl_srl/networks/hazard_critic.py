@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from .layers import Dense, Encoder, Trunk
+from .layers import Dense, Encoder, Trunk, joined
 
 _FILM_STRENGTH = 0.1
 
@@ -38,10 +38,10 @@ class HazardCritic(nn.Module):
         z_sa, z_g = self._embed(state_action, "state_action"), self._embed(goals, "goal")
         scale, shift = (Dense(self.embedding_size, name=name)(z_g) for name in ("scale", "shift"))
         z = (1 + _FILM_STRENGTH * scale) * z_sa + _FILM_STRENGTH * shift
-        hidden = Trunk(self.width, self.depth, name="head")(jnp.concatenate([z, z_g, z - z_g, z * z_g], axis=-1))
+        hidden = Trunk(self.width, self.depth, name="head")(joined(z, z_g, z - z_g, z * z_g))
         # ℓ₁…ℓ_K = u Bᵀ + b.
         u = Dense(self.basis_rank, name="coefficients")(hidden)
-        later = nn.Dense(self.num_bins, kernel_init=nn.initializers.normal(0.02), name="basis")(u)
+        later = Dense(self.num_bins, kernel_init=nn.initializers.normal(0.02), name="basis")(u)
         logits = jnp.concatenate([Dense(1, name="first_logit")(hidden), later], axis=-1)
         occupancy = Dense(self.occupancy_bins, name="occupancy")(hidden) if self.occupancy_bins else None
         return Prediction(logits, occupancy, z_sa, z_g)

@@ -3,7 +3,6 @@
 Layers are named explicitly because stored runs refer to their parameters by name.
 """
 
-import functools
 from typing import Any
 
 import flax.linen as nn
@@ -15,7 +14,21 @@ _EPSILON = 1e-6  # Flax's, for LayerNorm.
 
 # JaxGCRL's initialisation.
 _KERNEL_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
-Dense = functools.partial(nn.Dense, kernel_init=_KERNEL_INIT)
+
+
+class Dense(nn.Module):
+    """Flax's, with a faster gradient for the bias."""
+
+    width: int
+    kernel_init: Any = _KERNEL_INIT
+
+    @nn.compact
+    def __call__(self, x: jax.Array, *norm: jax.Array) -> jax.Array:
+        """With `norm`, a scale and a shift, LayerNorm and Swish follow."""
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.width))
+        bias, rows = self.param("bias", nn.initializers.zeros, (self.width,)), x.reshape(-1, x.shape[-1])
+        y = layer(rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
+        return y.reshape(*x.shape[:-1], self.width)
 
 
 class Trunk(nn.Module):
@@ -36,17 +49,7 @@ class Trunk(nn.Module):
     def _layer(self, x: jax.Array, number: int) -> jax.Array:
         scale = self.param(f"scale_{number}", nn.initializers.ones, (self.width,))
         shift = self.param(f"shift_{number}", nn.initializers.zeros, (self.width,))
-        kernel, bias = _DenseParams(self.width, name=f"dense_{number}")(x.shape[-1])
-        return layer(x.reshape(-1, x.shape[-1]), kernel, bias, scale, shift).reshape(*x.shape[:-1], self.width)
-
-
-class _DenseParams(nn.Module):
-    width: int
-
-    @nn.compact
-    def __call__(self, inputs: int) -> tuple[jax.Array, jax.Array]:
-        kernel = self.param("kernel", _KERNEL_INIT, (inputs, self.width))
-        return kernel, self.param("bias", nn.initializers.zeros, (self.width,))
+        return Dense(self.width, name=f"dense_{number}")(x, scale, shift)
 
 
 class Encoder(nn.Module):
@@ -57,6 +60,15 @@ class Encoder(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         return Dense(self.size, name="out")(Trunk(self.width, self.depth, name="trunk")(x))
+
+
+def joined(*parts: jax.Array) -> jax.Array:
+    """Concatenates on the last axis. XLA's CPU compiler would branch on every number to find the part it is in."""
+    whole, start = jnp.zeros((*parts[0].shape[:-1], sum(part.shape[-1] for part in parts))), 0
+    for part in parts:
+        whole = jax.lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), start, axis=-1)
+        start += part.shape[-1]
+    return whole
 
 
 def run(network: nn.Module, params: dict[str, Any], *inputs: jax.Array, **options: Any) -> Any:
@@ -87,8 +99,18 @@ def _backward(saved: Any, d_out: jax.Array) -> tuple[jax.Array, ...]:
     # XLA would repeat this for each of its uses, but it never repeats a division.
     d_y = d_out * gate * (1 + (normal * scale + shift) * (1 - gate)) / (1 + 0 * scale)
     d_product = inverse_std * (d_y * scale - normal * _row_mean(d_y * scale * normal))
-    d_kernel, d_bias = _centred(x.T @ d_product), _centred(d_product.sum(axis=0))
-    return d_product @ kernel.T, d_kernel, d_bias, jnp.sum(d_y * normal, axis=0), d_y.sum(axis=0)
+    d_kernel, d_bias = _centred(x.T @ d_product), _centred(_batch_sum(d_product))
+    return d_product @ kernel.T, d_kernel, d_bias, _batch_sum(d_y * normal), _batch_sum(d_y)
+
+
+@jax.custom_vjp
+def _plus_bias(x: jax.Array, bias: jax.Array) -> jax.Array:
+    return x + bias
+
+
+def _batch_sum(x: jax.Array) -> jax.Array:
+    """As a product of matrices: XLA's CPU compiler sums a column, or multiplies a vector, one number at a time."""
+    return jnp.matmul(jnp.ones((2, len(x)), x.dtype), x, precision="highest")[0]
 
 
 def _row_mean(x: jax.Array) -> jax.Array:
@@ -100,3 +122,4 @@ def _centred(x: jax.Array) -> jax.Array:
 
 
 layer.defvjp(_forward, _backward)
+_plus_bias.defvjp(lambda x, bias: (x + bias, None), lambda _, d_out: (d_out, _batch_sum(d_out)))
