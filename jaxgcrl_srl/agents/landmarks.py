@@ -41,8 +41,7 @@ def build_map(starts: jax.Array, moves: jax.Array, count: int, ahead: float) -> 
     reach = jnp.maximum(ahead, _LEAST_SPACINGS_AHEAD * spacing)
     first, last = _nearest(starts, seeds), _nearest(_last_within(starts, moves, reach / 2), seeds)
     # The mean of a landmark's points lies farther from the walls than the farthest point does.
-    visits = jnp.zeros(count).at[first].add(1.0)[:, None]
-    positions = jnp.where(visits > 0, jnp.zeros_like(seeds).at[first].add(starts) / jnp.maximum(visits, 1), seeds)
+    positions = jax.lax.map(lambda one: _mean(starts, first == one[0], one[1]), (jnp.arange(count), seeds))
     joined = jnp.eye(count, dtype=bool).at[first, last].set(True)
     lengths = jnp.where(joined | joined.T, jnp.sqrt(_squares(positions, positions)), _NO_ROUTE)
     routes = _shortest_routes(lengths)
@@ -87,6 +86,12 @@ def with_map_for(params: dict[str, Any], trained: EnvSpec, played: EnvSpec) -> d
     positions = params["landmarks"]["positions"].copy()
     positions[:, :2] *= played.scale / trained.scale
     return params | {"landmarks": params["landmarks"] | {"positions": positions}}
+
+
+def _mean(points: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:
+    """Of the chosen points. A scatter would do less work, but a GPU adds its floats in another order each time."""
+    total = jnp.matmul(points.T, chosen.astype(points.dtype), precision="highest")
+    return jnp.where(chosen.any(), total / jnp.maximum(chosen.sum(), 1), otherwise)
 
 
 def _edginess(positions: jax.Array, are_neighbours: jax.Array) -> jax.Array:

@@ -86,22 +86,21 @@ class ReplayBuffer:
         steps, cursor = unroll.age.shape[1], self.cursor[0]
         length, terminated = _futures(unroll)
         back = jnp.arange(-min(episode_steps - 1, self.capacity - steps), 0)
-        earlier = (cursor + back) % self.capacity
+        first = (cursor - len(back)) % self.capacity
         continued = -back <= unroll.age[:, :1]
         extended = jnp.where(length[:, :1] > 0, length[:, :1] - back, 0)
-        length = jnp.concatenate([jnp.where(continued, extended, self.length[:, earlier]), length], axis=1)
-        terminated = jnp.concatenate(
-            [jnp.where(continued, terminated[:, :1], self.terminated[:, earlier]), terminated], axis=1
-        )
-        slots = (cursor + jnp.arange(steps)) % self.capacity
-        touched, repeated = jnp.concatenate([earlier, slots]), jnp.concatenate([slots, slots + self.capacity])
-        achieved = jnp.tile(unroll.achieved.swapaxes(1, 2), 2)
+
+        def updated(ring: jax.Array, earlier: jax.Array, new: jax.Array) -> jax.Array:
+            changed = jnp.concatenate([continued, jnp.ones_like(unroll.ended)], axis=1)
+            values = jnp.concatenate([jnp.broadcast_to(earlier, continued.shape), new], axis=1)
+            return _written(ring, first, values, 1, self.capacity, changed)
+
         return ReplayBuffer(
-            observation=self.observation.at[:, slots].set(unroll.observation),
-            action=self.action.at[:, slots].set(unroll.action),
-            achieved=self.achieved.at[:, :, repeated].set(achieved, mode="drop"),
-            length=self.length.at[:, touched].set(length),
-            terminated=self.terminated.at[:, touched].set(terminated),
+            observation=_written(self.observation, cursor, unroll.observation, 1, self.capacity),
+            action=_written(self.action, cursor, unroll.action, 1, self.capacity),
+            achieved=_written(self.achieved, cursor, unroll.achieved.swapaxes(1, 2), 2, self.capacity),
+            length=updated(self.length, extended, length),
+            terminated=updated(self.terminated, terminated[:, :1], terminated),
             cursor=(self.cursor + steps) % self.capacity,
             size=jnp.minimum(self.size + steps, self.capacity),
         )
@@ -154,7 +153,31 @@ class ReplayBuffer:
     def future(self, steps: Steps, offsets: jax.Array) -> jax.Array:
         """φ(s_u) for each u ≥ 1 in offsets [batch, k], held at the episode's last state: [batch, k, G]."""
         slots = steps.slot[:, None] + jnp.minimum(offsets, steps.length[:, None]) - 1
-        return self.achieved[steps.env[:, None], :, slots % self.capacity]
+        # With an index for every axis. To skip the middle one, XLA would transpose the array on a GPU.
+        return self.achieved[
+            steps.env[:, None, None], jnp.arange(self.achieved.shape[1]), slots[..., None] % self.capacity
+        ]
+
+
+def _written(
+    ring: jax.Array, first: jax.Array, values: jax.Array, axis: int, capacity: int, changed: jax.Array | None = None
+) -> jax.Array:
+    """The ring with `values` from slot `first` on, where `changed`, and again where the ring repeats its start.
+
+    It rewrites whole slices, which every device does in place. For a scatter, a GPU may transpose the whole ring.
+    """
+    count, end = values.shape[axis], ring.shape[axis]
+    starts = (first, first - capacity, first + capacity)[: 2 + (end > capacity)]
+    for start in starts:
+        begin = jnp.clip(start, 0, end - count)
+        place = begin - start + jnp.arange(count)
+        is_new = ((place >= 0) & (place < count)).reshape(-1, *[1] * (ring.ndim - axis - 1))
+        if changed is not None:
+            is_new &= jnp.roll(changed, start - begin, axis)
+        old = jax.lax.dynamic_slice_in_dim(ring, begin, count, axis)
+        new = jnp.where(is_new, jnp.roll(values, start - begin, axis), old).astype(ring.dtype)
+        ring = jax.lax.dynamic_update_slice_in_dim(ring, new, begin, axis)
+    return ring
 
 
 def _futures(unroll: Transitions) -> tuple[jax.Array, jax.Array]:
