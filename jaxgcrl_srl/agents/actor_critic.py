@@ -18,8 +18,9 @@ from ..envs.task import Task
 from ..errors import UserError, flag, require_order, require_range
 from ..networks.actor import Actor, squashed_sample
 from ..networks.features import Features
-from ..networks.layers import run
+from ..networks.layers import joined, run
 from ..training.algorithm import Learner, Metrics, Params
+from ..training.devices import mean_of_devices
 from . import contract
 from . import presets as tables
 from .agent import Agent, Names, chosen_settings
@@ -171,11 +172,16 @@ class ActorCritic(Agent, abc.ABC):
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
         optimisers, params, states = self._optimisers(), dict(learner.params), {}
         trained = {name: params[name] for name in optimisers}
-        gradients, metrics = jax.grad(self._loss, has_aux=True)(trained, task, batch, key)
+        gradients, metrics = mean_of_devices(jax.grad(self._loss, has_aux=True)(trained, task, batch, key))
         for name, adam in optimisers.items():
             steps, states[name] = adam.update(gradients[name], learner.optimiser[name])
             params[name] = optax.apply_updates(params[name], steps)
         return Learner(params, states), metrics
+
+    @property
+    def _splits_batch(self) -> bool:
+        """Whether each device may take the gradient of its own rows. It may not if the loss compares rows, as CRL's."""
+        return False
 
     def _loss(self, params: Params, task: Task, batch: Any, key: jax.Array) -> tuple[jax.Array, Metrics]:
         """The three losses summed; each has a gradient for its own parameters only."""
@@ -240,7 +246,7 @@ class ActorCritic(Agent, abc.ABC):
 
     def _actor_input(self, task: Task, state: jax.Array, goal: jax.Array) -> jax.Array:
         features = self.features(task)
-        return jnp.concatenate([features.state(state), features.goal_from(state, goal)], axis=-1)
+        return joined(features.state(state), features.goal_from(state, goal))
 
     def _policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
         return run(self._actor(task), actor, self._actor_input(task, state, goal))

@@ -20,6 +20,7 @@ from ..envs.task import Task
 from ..errors import UserError, require_range
 from ..networks.features import Features, LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
 from ..training.algorithm import Learner, Metrics, Params
+from ..training.devices import rows_of_devices
 from . import presets as tables
 from .actor_critic import ActorCritic
 from .agent import Names
@@ -92,7 +93,7 @@ class Extensions(ActorCritic):
         state, goal = task.split(observation)
         if self.landmarks:
             goal = waypoint(params["landmarks"], task.achieved(state), goal)
-        actor = params.get("averaged_actor", params["actor"])
+        actor = params["averaged_actor" if "averaged_actor" in params else "actor"]
         return self._chunk(task, actor, self.shown(task, params, state), goal, noise)
 
     def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
@@ -143,7 +144,7 @@ class Extensions(ActorCritic):
         params = dict(learner.params)
         own = {name: params.pop(name) for name in ("moments", "averaged_actor") if name in params}
         if "moments" in own:
-            own["moments"] = with_batch(own["moments"], batch.state)
+            own["moments"] = with_batch(own["moments"], rows_of_devices(batch.state))
             states = (name for name in batch._fields if name.endswith("state"))
             batch = batch._replace(**{name: self.shown(task, params | own, getattr(batch, name)) for name in states})
         learner, metrics = update(task, Learner(params, learner.optimiser), batch, key)

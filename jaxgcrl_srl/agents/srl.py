@@ -89,5 +89,10 @@ class SRL(Extensions, OccupancyHead):
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
 
+    @property
+    def _splits_batch(self) -> bool:
+        """Nothing is known of a subclass's loss."""
+        return type(self) is SRL
+
     def value_of(self, logits: jax.Array) -> jax.Array:
         return log_arrival_value(logits, self.edges, self.discounting) if self.log_value else super().value_of(logits)

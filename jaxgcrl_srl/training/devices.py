@@ -15,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import psutil
+from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..errors import UserError
+from ..networks.layers import joined
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,9 @@ class Devices:
         self.mesh = Mesh(np.array([device for own in by_host for device in own[: count // hosts]]), (_AXIS,))
         self.split, self.repeated = NamedSharding(self.mesh, SPLIT), NamedSharding(self.mesh, REPEATED)
 
-    def each(self, function: Callable[..., Any], *arguments: PartitionSpec) -> Callable[..., Any]:
+    def each(
+        self, function: Callable[..., Any], *arguments: PartitionSpec, result: PartitionSpec = SPLIT
+    ) -> Callable[..., Any]:
         """Runs `function(key, *arguments)` on each device's own share, with its own key, and joins the results."""
         if self.count == 1:
             return function
@@ -49,7 +53,7 @@ class Devices:
         def with_own_key(key: jax.Array, *shares: Any) -> Any:
             return function(jax.random.fold_in(key, jax.lax.axis_index(_AXIS)), *shares)
 
-        return _shard_map()(with_own_key, mesh=self.mesh, in_specs=(REPEATED, *arguments), out_specs=SPLIT)
+        return _shard_map()(with_own_key, mesh=self.mesh, in_specs=(REPEATED, *arguments), out_specs=result)
 
     def whole(self, tree: Any) -> Any:
         """Tells the compiler that every device is to hold all of these traced arrays."""
@@ -69,6 +73,27 @@ class Devices:
         """The bytes that one device can hold."""
         local = self.mesh.local_devices
         return (local[0].memory_stats() or {}).get("bytes_limit") or host_memory() // len(local)
+
+
+def mean_of_devices(tree: Any) -> Any:
+    """Within `Devices.each`, the mean over the devices, which meet once for all the arrays. Elsewhere, the tree."""
+    if not _is_within_each():
+        return tree
+    numbers = joined(*(leaf.ravel() for leaf in jax.tree.leaves(tree)))
+    return ravel_pytree(tree)[1](jax.lax.pmean(numbers, _AXIS))
+
+
+def rows_of_devices(rows: jax.Array) -> jax.Array:
+    """Within `Devices.each`, the rows of all the devices. Elsewhere these are all there are."""
+    return jax.lax.all_gather(rows, _AXIS, tiled=True) if _is_within_each() else rows
+
+
+def _is_within_each() -> bool:
+    try:
+        jax.lax.axis_index(_AXIS)
+    except NameError:
+        return False
+    return True
 
 
 def _shard_map() -> Callable[..., Any]:
@@ -182,3 +207,6 @@ def offer_cpu_devices(count: int) -> None:
     flags, name = os.environ.get("XLA_FLAGS", ""), "--xla_force_host_platform_device_count"
     if 1 < count <= len(usable_cores()) and name not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {name}={count}".strip()
+        if count == len(usable_cores()):
+            # No core is left for the threads among which XLA would share out each device's matrix products.
+            os.environ.setdefault("PJRT_NPROC", "1")

@@ -76,6 +76,16 @@ class Workers:
         self.program: Any = jax.jit(self._unroll, out_shardings=devices.split)
         self._gather = jax.jit(_gathered, static_argnums=1, out_shardings=devices.repeated)
 
+    @property
+    def transitions(self) -> Transitions:
+        """The shapes of what one call of the program gives for the replay buffer."""
+
+        def shaped(kind: type, *size: int) -> Any:
+            return jax.eval_shape(lambda: jnp.zeros((self._count, self._steps, *size), kind))
+
+        sizes = self.task.observation_size, self.task.action_size, self.task.goal_size
+        return Transitions(*(shaped(float, size) for size in sizes), *map(shaped, (jnp.int32, bool, bool, bool)))
+
     def evaluate(
         self, params: Params, seeds: tuple[int, int, int], whole: bool = False, noisy: bool = False
     ) -> Rollouts:

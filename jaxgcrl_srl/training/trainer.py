@@ -5,7 +5,7 @@ on exactly from any iteration, and no evaluation, checkpoint or change of length
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -98,25 +98,38 @@ class Trainer:
     @functools.cached_property
     def shapes(self) -> TrainState:
         """The state's shapes, each with the sharding that it has on the devices."""
-        return jax.tree.map(_placed, self._shardings, jax.eval_shape(self._start, self._seeds(_INIT, 0)))
+        return jax.tree.map(_placed, self._shardings, jax.eval_shape(self._start, self._numbers(4)))
 
     def start(self) -> TrainState:
         return self._start(self._seeds(_INIT, 0))
 
+    def lowered(self) -> Iterator[tuple[str, jax.stages.Lowered]]:
+        """Each program of the run, by name, traced and ready to compile."""
+        state, params = self.shapes, self.shapes.learner.params
+        seeds, exploring = self._numbers(4), self._numbers()
+        for workers, name in ({self.evaluators: "evaluation"} | {self.collectors: "unroll"}).items():
+            episodes = _placed(self.devices.split, jax.eval_shape(workers.unstarted))
+            yield name, workers.program.lower(seeds, exploring, params, episodes)
+        yield "update", self._update.lower(seeds, state.learner, state.replay)
+        yield "store", self._store.lower(state.replay, _placed(self.devices.split, self.collectors.transitions))
+        if self.agent.review_interval:
+            yield "review", self._review.lower(seeds, params, state.replay)
+
     def compile(self) -> None:
-        """Compiles the long programs side by side, each while the next is traced, before any iteration is timed."""
-        state, seeds, exploring = self.shapes, self._seeds(_INIT, 0), self.devices.put(1)
+        """Compiles the programs side by side, each while the next is traced, before any iteration is timed."""
         with ThreadPoolExecutor() as pool:
-            unrolls = {}
-            for workers in dict.fromkeys((self.collectors, self.evaluators)):
-                episodes = _placed(self.devices.split, jax.eval_shape(workers.unstarted))
-                unrolls[workers] = pool.submit(
-                    workers.program.lower(seeds, exploring, state.learner.params, episodes).compile
-                )
-            learn = jax.jit(self._learn, donate_argnums=1, out_shardings=self.devices.repeated)
-            self._compiled_learn = learn.lower(seeds, state.learner, state.replay).compile()
-        for workers, job in unrolls.items():
-            workers.program = job.result()
+            jobs = {name: pool.submit(program.compile) for name, program in self.lowered()}
+        self._programs = {name: job.result() for name, job in jobs.items()}
+        self.collectors.program = self._programs["unroll"]
+        self.evaluators.program = self._programs.get("evaluation", self._programs["unroll"])
+        needed = self.replay_bytes() // self.devices.count + self.network_bytes() + self.temporary_bytes()
+        flags = "--max-replay-size, --num-envs or --batch-size"
+        _check_fits("the replay buffer, the networks and the programs need", needed, self.devices.memory(), flags)
+
+    def temporary_bytes(self) -> int:
+        """The most that a compiled program takes on a device while it runs. On a CPU, JAX 0.4.25 reports 0."""
+        reports = (program.memory_analysis() for program in self._programs.values())
+        return max(getattr(report, "temp_size_in_bytes", 0) for report in reports)
 
     def iterate(self, state: TrainState, iteration: int) -> tuple[TrainState, Metrics]:
         """Runs iteration 0, 1, … in the memory of `state`, which must not be used again."""
@@ -124,12 +137,12 @@ class Trainer:
         episodes, seen = self.collectors.program(
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
-        replay, counts = self._store(state.replay, seen.transitions)
+        replay, counts = self._programs["store"](state.replay, seen.transitions)
         if self.agent.review_interval and iteration % self.agent.review_interval == 0:
-            params = self._review(self._seeds(_REVIEW, iteration), learner.params, replay)
+            params = self._programs["review"](self._seeds(_REVIEW, iteration), learner.params, replay)
             learner = Learner(params, learner.optimiser)
         if iteration >= self.schedule.warm_up:
-            learner, losses = self._compiled_learn(self._seeds(_LEARN, iteration), learner, replay)
+            learner, losses = self._programs["update"](self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
 
     def evaluate(self, params: Params, iteration: int) -> Rollouts:
@@ -138,6 +151,9 @@ class Trainer:
     def _seeds(self, purpose: int, iteration: int) -> jax.Array:
         """The seed is an argument, so that all the seeds of an experiment share the compiled programs."""
         return self.devices.put([self.config.seed, purpose, iteration, 0])
+
+    def _numbers(self, *shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, jnp.uint32, sharding=self.devices.repeated)
 
     @property
     def _shardings(self) -> Any:
@@ -158,7 +174,7 @@ class Trainer:
         return ReplayBuffer.empty(self.task, self.config.num_envs, self.agent.max_replay_size, lookahead)
 
     @functools.cached_property
-    def _store(self) -> Callable[..., Any]:
+    def _store(self) -> Any:
         add = self.devices.each(lambda _, replay, steps: replay.add(steps, self.simulator.episode_steps), SPLIT, SPLIT)
 
         def store(replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, Metrics]:
@@ -168,7 +184,7 @@ class Trainer:
         return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
 
     @functools.cached_property
-    def _review(self) -> Callable[..., Params]:
+    def _review(self) -> Any:
         agent, task = self.agent, self.task
         survey = self.devices.each(lambda key, replay: agent.survey(task, replay, key, self.devices.count), SPLIT)
 
@@ -176,6 +192,10 @@ class Trainer:
             return agent.review(task, params, self.devices.whole(survey(key_of(seeds), replay)))
 
         return jax.jit(review, out_shardings=self.devices.repeated)
+
+    @functools.cached_property
+    def _update(self) -> Any:
+        return jax.jit(self._learn, donate_argnums=1, out_shardings=self.devices.repeated)
 
     def _learn(self, seeds: jax.Array, learner: Learner, replay: ReplayBuffer) -> tuple[Learner, Metrics]:
         share = self.agent.batch_size // self.devices.count
@@ -185,8 +205,15 @@ class Trainer:
             lambda key, replay, updates: self.agent.sample(self.task, replay, key, share, updates), SPLIT, REPEATED
         )
 
+        def learn(key: jax.Array, learner: Learner, batch: Any) -> tuple[Learner, Metrics]:
+            return self.agent.learn(self.task, learner, batch, key)
+
+        # The compiler splits any loss rightly, but on CPUs it makes the devices meet for each array's gradient.
+        if getattr(self.agent, "_splits_batch", False):
+            learn = self.devices.each(learn, REPEATED, SPLIT, result=REPEATED)
+
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
-            return self.devices.whole(self.agent.learn(self.task, learner, sample(keys[0], replay, updates), keys[1]))
+            return self.devices.whole(learn(keys[1], learner, sample(keys[0], replay, updates)))
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
