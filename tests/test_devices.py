@@ -1,15 +1,23 @@
-"""One run on several devices, and in several processes."""
+"""The compiled programs, and one run on several devices and in several processes."""
 
 import os
+import re
 import signal
 import socket
+import subprocess
+import sys
+import time
 
+import jax
 import numpy as np
 import pytest
-from helpers import TOY, assert_same_state, checkpoints, rows, start, untimed_rows, wait_until
+from helpers import TOY, assert_same_state, checkpoints, configured, rows, start, untimed_rows, wait_until
 from safetensors.numpy import load_file
 
-from jaxgcrl_srl import cli, load_policy
+from jaxgcrl_srl import cli, load_policy, make_env
+from jaxgcrl_srl.errors import UserError
+from jaxgcrl_srl.training.devices import REPEATED, SPLIT
+from jaxgcrl_srl.training.trainer import Trainer
 
 RUN = f"train {TOY} --devices 2 --total-env-steps 8000 --num-evals 8"
 
@@ -62,3 +70,66 @@ def test_two_processes_stop_together_resume_and_match_one_process(in_one_process
     for ours, expected in zip(untimed_rows("run"), untimed_rows(in_one_process), strict=True):
         assert ours == pytest.approx(expected, rel=1e-3, abs=1e-3)
     np.testing.assert_allclose(*(load_policy(run)([0, 0, 1, 1]) for run in ("run", in_one_process)), atol=1e-3)
+
+
+def trainer_of(flags):
+    configuration = configured(f"{TOY} {flags}")
+    env = make_env("toys:Point")
+    return Trainer(configuration.agent.for_env(env), configuration.run, env, env)
+
+
+def test_devices_meet_once_for_all_of_srls_gradients():
+    update = dict(trainer_of("--devices 2 --standard-states").lowered())["update"].compile().as_text()
+    assert len(re.findall(r" all-reduce(-start)?\(", update)) == 1
+
+
+def test_the_mean_of_the_devices_gradients_is_that_of_the_whole_batch():
+    trainer = trainer_of("--devices 2 --standard-states")
+    agent, task, key = trainer.agent, trainer.task, jax.random.PRNGKey(0)
+    trainer.compile()
+    state, _ = trainer.iterate(trainer.start(), 0)
+    batch = jax.jit(lambda replay: agent.sample(task, replay, key, 32))(state.replay)
+
+    def learn(key, learner, batch):
+        learner, metrics = agent.learn(task, learner, batch, key)
+        # Adam's first moment is a tenth of the first gradient. The actor's depends on each device's own noise.
+        return learner.optimiser["critic"], learner.params["moments"], metrics["critic_loss"]
+
+    split = trainer.devices.each(learn, REPEATED, SPLIT, result=REPEATED)
+    ours, whole = (jax.tree.leaves(jax.jit(function)(key, state.learner, batch)) for function in (split, learn))
+    for one, other in zip(ours, whole, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-3, atol=1e-6)
+
+
+def test_storing_has_no_scatter_and_the_map_adds_no_floats_by_one():
+    """On a GPU the first may copy the replay buffer, and the second gives other digits each time."""
+    programs = dict(trainer_of("--landmarks 8").lowered())
+    assert "scatter" not in programs["store"].as_text()
+    results = re.findall(r"stablehlo\.scatter.*?\) -> (tensor<\w+>)", programs["review"].as_text(), re.DOTALL)
+    assert results == ["tensor<8x8xi1>"]
+
+
+def test_the_programs_temporary_memory_counts_against_the_devices(monkeypatch):
+    trainer = trainer_of("")
+    monkeypatch.setattr(Trainer, "temporary_bytes", lambda self: self.devices.memory())
+    with pytest.raises(UserError, match="the programs need"):
+        trainer.compile()
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_a_command_that_is_inside_the_compiler():
+    """A lock that is taken twice holds the main thread as XLA does: without Python's handlers, and for good."""
+    stuck = "lambda _: (print(flush=True), [libc.pthread_mutex_lock(mutex) for _ in range(2)])"
+    script = (
+        "import ctypes; from jaxgcrl_srl import cli; libc, mutex = ctypes.CDLL(None), ctypes.create_string_buffer(64)"
+    )
+    command = [sys.executable, "-c", f"{script}; cli.run = {stuck}; cli.main()"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            process.stdout.readline()
+            time.sleep(0.5)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(timeout=60) == 130
+        finally:
+            process.kill()
+        assert process.stderr.read().endswith("interrupted.\n")

@@ -7,6 +7,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
@@ -15,7 +16,7 @@ import jax
 
 from ..agents.registry import BUILT_IN_AGENTS, agent_names
 from ..errors import RunError, UserError, unknown_name
-from ..runs.signals import Stopped
+from ..runs.signals import Stopped, leave_soon_after_ctrl_c
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..upstream.compile_cache import use_compile_cache
@@ -36,7 +37,10 @@ _READER_HAS_LEFT = 128 + signal.SIGPIPE
 
 def main() -> NoReturn:
     tune_process()
+    has_returned = threading.Event()
+    leave_soon_after_ctrl_c(has_returned)
     status = run(sys.argv[1:])
+    has_returned.set()
     try:
         print(end="", flush=True)
     except BrokenPipeError:

@@ -1,12 +1,15 @@
 """Turns the signals that ask a run to leave into a request that it honours at its next safe point."""
 
+import os
 import signal
 import threading
+import time
 from types import FrameType
 from typing import Any
 
 # Slurm's warning is whichever signal the job asks for: by custom USR1, and USR2 under submitit.
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP)
+_SECONDS_TO_TIDY_UP = 1.2
 
 
 class Stopped(Exception):
@@ -42,3 +45,23 @@ class StopRequests:
         if number == self.received == signal.SIGINT:
             raise KeyboardInterrupt
         self.received = self.received or number
+
+
+def leave_soon_after_ctrl_c(has_said_so: threading.Event) -> None:
+    """For a command's own process. Python handles no signal while XLA compiles, so another thread ends the process.
+
+    It does so only where Ctrl-C would raise KeyboardInterrupt, and so never while a run saves at a `StopRequests`.
+    """
+    numbers, written = os.pipe()
+    os.set_blocking(written, False)
+    signal.set_wakeup_fd(written, warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while os.read(numbers, 1)[0] != signal.SIGINT or signal.getsignal(signal.SIGINT) != signal.default_int_handler:
+            pass
+        time.sleep(_SECONDS_TO_TIDY_UP)
+        if not has_said_so.is_set():
+            os.write(2, b"interrupted.\n")
+        os._exit(128 + signal.SIGINT)
+
+    threading.Thread(target=watch, daemon=True).start()
