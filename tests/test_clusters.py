@@ -210,3 +210,12 @@ def test_the_doctor_reports_a_failed_check_and_still_estimates(jaxgcrl, monkeypa
     for start in ("packages  jaxgcrl-srl", "physics   FAILED", "resuming  ok", "memory    0.1 MB", "time      about"):
         assert f"\n{start}" in printed
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("resumed", "again", "passes"), [(0, 0, True), (1e-7, 0, False), (2e-5, 1e-5, True), (0.1, 1e-5, False)]
+)
+def test_a_resume_may_differ_only_as_much_as_two_unbroken_runs(monkeypatch, resumed, again, passes):
+    gaps = {"unbroken": 0, "resumed": resumed, "again": again}
+    monkeypatch.setattr(doctor, "_tiny_run", lambda folder, *_: np.array([gaps[folder.name]]))
+    assert doctor.check_resuming()[0] == passes

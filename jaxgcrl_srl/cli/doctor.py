@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -87,15 +88,24 @@ def check_own_physics(env: Env) -> tuple[bool, str]:
 
 
 def check_resuming() -> tuple[bool, str]:
-    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(None):
-        tiny = {"agent": "srl", "env": "simple_u_maze", "preset": "smoke", "depth": 1, "log_wandb": False}
-        stages = (("unbroken", 1280), ("resumed", 640), ("resumed", 1280))
-        runs = [train(**tiny, run_dir=Path(scratch, name), total_env_steps=steps) for name, steps in stages]  # type: ignore[arg-type]
-        unbroken, resumed = (jax.tree.leaves(stored_params(RunFolder(run.path))[1]) for run in (runs[0], runs[-1]))
-    gap = max(float(np.abs(a - b).max()) for a, b in zip(unbroken, resumed, strict=True))
-    if not gap:
-        return True, "a resumed run ends with exactly the parameters of an unbroken one"
-    return False, f"a resumed run differs by {gap:.1e}. On a GPU, try XLA_FLAGS=--xla_gpu_deterministic_ops=true"
+    """On a device that gives other digits each time, a resume may differ by as much as two unbroken runs do."""
+    with tempfile.TemporaryDirectory() as scratch:
+        unbroken = _tiny_run(Path(scratch, "unbroken"), 1280)
+        gap = float(np.abs(_tiny_run(Path(scratch, "resumed"), 640, 1280) - unbroken).max())
+        if not gap:
+            return True, "a resumed run ends with exactly the parameters of an unbroken one"
+        noise = float(np.abs(_tiny_run(Path(scratch, "again"), 1280) - unbroken).max())
+    advice = ". For equal digits on a GPU, try XLA_FLAGS=--xla_gpu_deterministic_ops=true" if noise else ""
+    return gap <= 10 * noise, f"a resumed run differs by {gap:.1e}, and two unbroken runs by {noise:.1e}{advice}"
+
+
+def _tiny_run(folder: Path, *lengths: int) -> np.ndarray:
+    """The parameters after training to each length in turn."""
+    tiny: dict[str, Any] = {"env": "simple_u_maze", "preset": "smoke", "depth": 1, "landmarks": 8, "log_wandb": False}
+    with contextlib.redirect_stdout(None):
+        for steps in lengths:
+            train("srl", **tiny, run_dir=folder, total_env_steps=steps)
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(stored_params(RunFolder(folder))[1])])
 
 
 def _estimate(whole: Trainer) -> None:
@@ -103,14 +113,15 @@ def _estimate(whole: Trainer) -> None:
     agent, run, devices = whole.agent, whole.config, whole.devices
     needed = whole.replay_bytes() // devices.count + whole.network_bytes()
     saved = 3 * (whole.replay_bytes() + whole.network_bytes())
-    print(f"memory    {size(needed)} of the device's {size(devices.memory())}, and about 1.5 GB for JAX itself")
-    print(f"disk      up to {size(saved)} of checkpoints", flush=True)
     steps = min(max(round(_UPDATES_TIMED * agent.steps_per_update / run.num_envs), agent.chunk), agent.unroll_length)
     capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
     short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)
     env = whole.simulator.env
     trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None), env, env)
     trainer.compile()
+    needed += trainer.temporary_bytes()
+    print(f"memory    {size(needed)} of the device's {size(devices.memory())}, and about 1.5 GB for JAX itself")
+    print(f"disk      up to {size(saved)} of checkpoints", flush=True)
     state, seconds = trainer.start(), []
     for iteration in range(1, 4):
         started = time.perf_counter()
