@@ -249,3 +249,23 @@ def test_walls_that_differ_in_friction_take_braxs_step_and_a_large_maze_keeps_ou
     system = SimpleNamespace(geom_pos=places, geom_size=np.full((900, 3), 2 / 3, "f"), geom_quat=np.eye(4)[[0] * 900])
     system.geom_friction = system.elasticity = np.ones(900)
     assert len(_Grid.of(system, np.arange(900)).corners) > 900
+
+
+@pytest.mark.slow
+def test_the_code_that_only_a_gpu_takes_equals_braxs(monkeypatch):
+    """It has no branches, no blocks of environments and no stored intermediates."""
+    ours, random = make_env("ant_u_maze"), np.random.default_rng(0)
+    theirs = AntMaze(backend="spring", maze_layout_name="u_maze", maze_size_scaling=4.0)
+    q, qd = scattered(ours, random)
+    q[:, :2] = against_walls(ours.maze, 0.9, random)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    start = assert_same_step(ours, theirs, q, qd, random, 2e-4)
+    program = str(jax.make_jaxpr(jax.vmap(ours.pipeline_step))(start, np.zeros((COUNT, ours.action_size))))
+    assert " cond[" not in program
+
+
+def test_a_body_in_a_fluid_is_slowed_on_either_stack():
+    ball = '<mujoco><option density="1000" gravity="0 0 0"/><worldbody><body><freejoint/><geom size="0.1"/></body>'
+    env = with_physics(Robot(f"{ball}</worldbody></mujoco>"), True)
+    start = jax.jit(env.pipeline_init)(env.sys.init_q, jnp.array([1.0, 0, 0, 0, 0, 0]))
+    assert 0.5 < jax.jit(env.pipeline_step)(start, jnp.zeros(0)).qd[0] < 0.995

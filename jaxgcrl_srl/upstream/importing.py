@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import importlib.util
+import inspect
 import io
 import logging
 import sys
@@ -31,6 +32,7 @@ def import_jaxgcrl() -> None:
         with contextlib.suppress(ImportError):
             importlib.import_module("gym")
     _stand_in_for_brax_v1()
+    _mend_the_fluid_model()
     importlib.import_module("jaxgcrl.utils.config")
 
 
@@ -64,6 +66,16 @@ def _stand_in_for_brax_v1() -> None:
     vars(envs).update({name: type(name, (), {}) for name in ("Env", "State", "Wrapper")})
     vars(v1).update(envs=envs)
     sys.modules.update({"brax.v1": v1, "brax.v1.envs": envs})
+
+
+def _mend_the_fluid_model() -> None:
+    """Brax's fluid model calls `clip` with a keyword that current JAX has removed. Only that module sees this `clip`."""
+
+    def clip(x: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
+        return jax.numpy.clip(x, **bounds) if bounds else jax.numpy.clip(x, a_min, a_max)
+
+    if "a_min" not in inspect.signature(jax.numpy.clip).parameters:
+        vars(importlib.import_module("brax.fluid"))["jp"] = types.SimpleNamespace(**vars(jax.numpy) | {"clip": clip})
 
 
 def _restore_device_put_replicated() -> None:
