@@ -3,6 +3,8 @@
 python examples/dwell.py
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
@@ -31,7 +33,8 @@ class Curling(Env):
 
 
 # The paper's method and sampling, with no extension, at a size that suits the task.
-SIZES = {"depth": 2, "h_dim": 32, "repr_dim": 16, "batch_size": 128, "steps_per_update": 16, "total_env_steps": 130_000}
+SIZES: dict[str, Any] = {"depth": 2, "h_dim": 32, "repr_dim": 16, "batch_size": 128}
+SIZES |= {"steps_per_update": 16, "total_env_steps": 130_000}
 SIZES |= {"episode_length": 50, "horizon": 50, "num_bins": 16, "basis_rank": 16, "min_replay_size": 100, "num_evals": 1}
 
 

@@ -124,7 +124,8 @@ def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
     """The settings that the flags of `jaxgcrl train` give, and no others. Each agent has its own flags."""
     first = {name: last_value(arguments, flag(name)) for name in ("agent", "preset", "env", "config", "run_dir")}
     agent = agent_of({name: value for name, value in first.items() if value is not None})
-    kind, defaults = find_agent(agent), {}
+    kind = find_agent(agent)
+    defaults: dict[str, Any] = {}
     if {"-h", "--help"} & set(arguments):
         entry = BUILT_IN_ENVS.get(first["env"] or "ant_big_maze")
         defaults |= kind.preset(first["preset"] or Choice.preset, entry, entry.sizes.action if entry else 1)

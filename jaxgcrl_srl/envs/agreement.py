@@ -37,7 +37,8 @@ def accelerated(env: Env) -> Env:
 
 def _misuse_of_our_state(env: Env) -> str:
     """Traces two steps. MJX has data that our state lacks, and the spring step has parts that ours does not read."""
-    traced, edited = with_physics(env, True), set()
+    traced = with_physics(env, True)
+    edited: set[str] = set()
     robot, given = robot_of(traced), []
     init, step = robot.pipeline_init, robot.pipeline_step
 

@@ -85,7 +85,9 @@ class LoopRunner(Runner):
             due = waited >= 60 * run.checkpoint_minutes or bool(row and (cheap or ending))
             due_anywhere, stopping = largest_of_all_processes(due, stop.received)
             if row and is_first_process():
-                for folder in filter(None, (run.keep_snapshots and self.folder.snapshots, run.checkpoint_logdir)):
+                for folder in filter(
+                    None, (self.folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir)
+                ):
                     save_snapshot(Path(folder), loop.steps, loop.params)
             if due_anywhere or stopping:
                 started = time.monotonic()

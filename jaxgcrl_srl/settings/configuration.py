@@ -109,7 +109,7 @@ class Configuration:
             _DIFFERENCES.get(name, f"{flag(name)} was {was.get(name)}, now {config[name]}")
             for name in (["agent"] if "agent" in names else names)
             # A run's length may change, but not to less than it has made.
-            if name != "total_env_steps" or config.get("planned_steps", config[name]) < min(saved, was[name])
+            if name != "total_env_steps" or (config.get("planned_steps") or config[name]) < min(saved, was[name])
         ]
         if changed and was["preset"] != config["preset"]:
             # A preset changes dozens of settings, whose list would bury the cause.

@@ -95,7 +95,7 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
     if "env" in differs:
         settings = {name: value for name, value in settings.items() if name not in _OF_ONE_ENV}
     check_code_is_trusted(settings, flags, folder)
-    kind = find_agent(flags.get("agent", config["agent"]))
+    kind = find_agent(flags.get("agent") or config["agent"])
     source = BUILT_IN_AGENTS.get(config["agent"], ActorCritic) if "agent" in differs else kind
     unchosen = _from_its_preset(source, config) if differs else set()
     if differs == {"env"}:

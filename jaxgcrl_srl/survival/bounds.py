@@ -27,7 +27,8 @@ def arrival_times(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
 
 def occupancy_bounds(inside: jax.Array, dwell: int) -> OccupancyBounds:
     """Both bounds, from whether each step of each rollout ended in the goal: bool [N, H]."""
-    return bounds_of(*exit_counts(inside, dwell), len(inside))
+    arrivals, departures = exit_counts(inside, dwell)
+    return bounds_of(arrivals, departures, len(inside))
 
 
 def bounds_of(arrivals: Any, departures: Any, rollouts: int) -> OccupancyBounds:
