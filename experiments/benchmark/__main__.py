@@ -1,6 +1,6 @@
 """Prints each speed ratio of docs/speed.md. Both sides of a ratio are timed in this run.
 
-python experiments/benchmark [--only ant update ...] [--envs 512] [--release PYTHON]
+python experiments/benchmark [--only ant whole ...] [--envs 512] [--release PYTHON]
 """
 
 import os
@@ -15,7 +15,6 @@ from typing import Any
 import jax
 import processes
 import simulation
-import training
 import tyro
 
 from jaxgcrl_srl import cli
@@ -24,13 +23,13 @@ from jaxgcrl_srl.training.devices import Devices
 _ROBOTS = ("ant_big_maze", "ant", "humanoid_big_maze", "simple_big_maze")
 BENCHMARKS: dict[str, Any] = {name: functools.partial(simulation.steps, name) for name in _ROBOTS}
 BENCHMARKS |= {"arm_push_easy": simulation.arm_steps}
-BENCHMARKS |= {"update": training.update, "two_cores": processes.two_cores, "memory": processes.memory}
+BENCHMARKS |= {"whole": processes.against_jaxgcrl, "two_cores": processes.two_cores, "memory": processes.memory}
 
 
 def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: tuple[int, ...] = (64,), release: Path | None = None) -> None:
     """Runs the named benchmarks with each number of parallel environments. On a GPU, use the paper's 512.
 
-    `release` is the Python of an installation of bdd077b, to compare whole runs with.
+    `release` is the Python of an installation of another release, to compare whole runs with.
     """
     if unknown := set(only) - set(BENCHMARKS):
         raise SystemExit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")

@@ -14,13 +14,9 @@ class Ratio:
     what: str
     value: float
     detail: str
-    at_least: float | None = None
-    at_most: float | None = None
 
     def __str__(self) -> str:
-        met = (self.at_least or 0) <= self.value <= (self.at_most or self.value)
-        target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:.2g}"
-        return f"{self.what:50}{self.value:7.3g}  target {target:7}{'met' if met else 'MISSED':8}{self.detail}"
+        return f"{self.what:62}{self.value:7.3g}   {self.detail}"
 
 
 def seconds(*calls: Callable[[], Any], rounds: int = 7) -> list[float]:

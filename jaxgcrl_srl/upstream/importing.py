@@ -69,7 +69,7 @@ def _stand_in_for_brax_v1() -> None:
 
 
 def _mend_the_fluid_model() -> None:
-    """Brax's fluid model calls `clip` with a keyword that current JAX has removed. Only that module sees this `clip`."""
+    """Brax's fluid model calls `clip` with a keyword that current JAX has removed. Only that module sees ours."""
 
     def clip(x: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
         return jax.numpy.clip(x, **bounds) if bounds else jax.numpy.clip(x, a_min, a_max)
