@@ -12,6 +12,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"
 
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -45,6 +46,7 @@ def main(
 ) -> None:
     """A kernel in a loop counts once. Fails if a program does not compile, or if storing copies the replay buffer."""
     cli.tune_process()
+    warnings.filterwarnings("ignore", "Brax System, pip")
     jax.config.update("jax_enable_compilation_cache", False)
     gpus = topologies.get_topology_desc(platform="cuda", target_config=_H100, topology="1x1x1").devices
     print(f"JAX {jax.__version__}\n{'environment':16}{'program':22}{'kernels':>8}{'temporary MB':>14}", flush=True)
