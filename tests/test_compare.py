@@ -34,6 +34,58 @@ def test_axes_and_flags_go_to_the_runs_that_have_them():
     assert runs["ant/crl_s7"].agent.h_dim == 32
 
 
+def test_a_sweep_makes_an_axis_of_any_setting_in_any_order_and_spelling():
+    def planned(*sweep):
+        grid = Grid(("ant",), Path("g"), seeds=(0,), sweep=sweep)
+        return {run.job.name: run.configuration for run in plan(grid, {}, processes=1)}
+
+    runs = planned("critic-lr=1e-3,3e-4", "tail=true,false", "depth=2")
+    assert runs == planned("depth=2", "--tail=False,True", "critic_lr=0.0003, 0.001")
+    assert len(runs) == 2 * 2 + 2
+    agent = runs["ant/srl_depth2_critic_lr0.0003_tailTrue_s0"].agent
+    assert (agent.depth, agent.critic_lr, agent.tail) == (2, 3e-4, True)
+    assert len(planned("discounting=0.9999991,0.9999992")) == 4
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--critic-lr 1e-3 3e-4", "--sweep critic-lr=1e-3,3e-4"),
+        ("--critic-lr 1e-3,3e-4", "--sweep critic-lr=1e-3,3e-4"),
+        ("--sweep critic-lr", "as in critic-lr=1e-3,3e-4"),
+        ("--sweep critic-lr=1e-3,", "as in critic-lr=1e-3,3e-4"),
+        ("--sweep critic-lr=fast", "takes a number"),
+        ("--sweep critc-lr=1", "--critic-lr"),
+        ("--sweep seed=1,2", "Use --seeds"),
+        ("--sweep exp-name=a,b", "cannot change a result"),
+        ("--sweep depth=1,2 --depths 4", "two axes"),
+        ("--sweep chunk=1,2 --chunk 4", "Use --sweep alone"),
+        ("--sweep maze-size-scaling=4,8", "--maze-size-scaling applies to none"),
+    ],
+)
+def test_a_mistake_about_a_sweep_is_named(jaxgcrl, flags, words):
+    assert words in jaxgcrl(f"compare --envs ant --out grid --dry-run {flags}", status=2).err
+
+
+def test_a_repeated_flag_still_takes_its_last_value_and_points_to_sweep(jaxgcrl):
+    printed = jaxgcrl("compare --envs ant --out grid --dry-run --total-env-steps 2e6 --total-env-steps=3e6")
+    assert "3,000,000 steps" in printed.out
+    assert "--sweep total-env-steps=2e6,3e6" in printed.err
+
+
+@pytest.mark.slow
+def test_a_grid_is_widened_by_an_axis_without_training_a_run_again(jaxgcrl):
+    command = f"{TOY_GRID} --envs toys:Point --agents srl --seeds 0"
+    jaxgcrl(f"{command} --critic-lr 1e-3")
+    advice = jaxgcrl(f"{command} --critic-lr 1e-4", status=2).err
+    assert "--sweep" in advice
+    assert "--run-dir" not in advice
+    assert "2 runs" in (printed := jaxgcrl(f"{command} --sweep critic-lr=1e-3,1e-4").out)
+    assert "1 to train" in printed
+    assert sorted(path.name for path in Path("grid/toys_Point").iterdir()) == ["srl_critic_lr0.0001_s0", "srl_s0"]
+    assert Path("grid/figures/by_critic_lr.png").exists()
+
+
 @pytest.mark.parametrize(
     ("name", "size"),
     [

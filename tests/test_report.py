@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 from helpers import configured, rows
 
+from jaxgcrl_srl.reports.figures import plates
+from jaxgcrl_srl.reports.runs import read_study
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
+from jaxgcrl_srl.reports.style import Style
 from jaxgcrl_srl.store.migrations import FORMAT_VERSION
 
 
@@ -127,3 +130,52 @@ def test_an_exp_name_stands_for_the_settings_that_set_its_runs_apart(jaxgcrl):
     results = json.loads(jaxgcrl("report grid --json").out)["results"]
     labels = {row["label"]: row["goal_occupancy"] for row in results}
     assert labels == {"SRL, h_dim 8": 1, "SRL, wide, h_dim 64": 2, "SRL, wide, h_dim 128": 3}
+
+
+@pytest.mark.parametrize(
+    ("setting", "values", "ticks"),
+    [
+        ("critic_lr", [1e-3, 1e-4], ["0.0001", "0.001"]),
+        ("landmarks", [256, 0, 64], ["0", "64", "256"]),
+        ("tail", [True, False], ["False", "True"]),
+        ("future_discounting", [None, 0.9], ["0.9", "None"]),
+    ],
+)
+def test_any_setting_that_varies_gets_its_figure(setting, values, ticks):
+    for score, value in enumerate(values):
+        write_run(f"a{score}", "srl", 0, score, **{setting: value})
+    figures = {plate.name: plate.figure for plate in plates(read_study(Path("grid")), Style(("goal_occupancy",), 3.25))}
+    (axes,) = figures[f"by_{setting}"].axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ticks
+    assert list(axes.lines[0].get_ydata()) == [[str(value) for value in values].index(tick) for tick in ticks]
+    assert figures["steps"].get_figwidth() == 3.25
+
+
+def test_the_curves_have_a_row_for_each_evaluation_and_a_column_for_what_varies(jaxgcrl):
+    write_run("a", "srl", 3, 10, critic_lr=0.1)
+    write_run("b", "srl", 4, 20, steps=[50], critic_lr=0.2)
+    jaxgcrl("report grid")
+    curves = list(csv.DictReader(Path("grid/curves.csv").read_text().splitlines()))
+    columns = ("seed", "step", "critic_lr", "eval/episode_success", "finished")
+    assert [" ".join(row[name] for name in columns) for row in curves] == [
+        "3 50 0.1 10 True",
+        "3 100 0.1 10 True",
+        "4 50 0.2 20 False",
+    ]
+    assert "depth" not in curves[0]
+    first, _ = csv.DictReader(Path("grid/report.csv").read_text().splitlines())
+    assert (first["num_seeds"], first["seeds"]) == ("1", "3")
+
+
+def test_a_users_text_stays_text_in_latex_and_the_metric_is_chosen(jaxgcrl):
+    write_run("a", "srl", 0, 10, env=r"[a_b] & 5% \input{x}")
+    jaxgcrl("report grid --metric exit_probability")
+    row = r"{[}a\_b] \& 5\% \textbackslash{}input\{x\} & SRL & 100 & 1 & 0.50 \\"
+    assert row in Path("grid/report.tex").read_text()
+    assert "goal_occupancy" in jaxgcrl("report grid --metric goal_ocupancy", status=2).err
+
+
+def test_no_character_is_drawn_as_a_box(jaxgcrl, recwarn):
+    write_run("a", "srl", 0, 10, env="лабиринт_迷路_\U00013000")
+    jaxgcrl("report grid")
+    assert not [warning for warning in recwarn if "missing from" in str(warning.message)]

@@ -1,7 +1,10 @@
 """`jaxgcrl compare`: trains a grid of runs, then reports."""
 
 import json
+import logging
+import re
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +12,21 @@ from pathlib import Path
 import jax
 
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
-from ..errors import UserError, require_range
+from ..errors import UserError, flag, require_range
 from ..reports.runs import GRID_FILE
+from ..reports.style import Style
 from ..settings.fields import fields_of
+from ..settings.run import RunSettings
 from ..store.folder import replace_file
+from ..store.migrations import Config
 from ..sweeps.grid import Grid, PlannedRun, plan
 from ..sweeps.job import Job
 from ..sweeps.local import local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm
-from .flags import parse_known, parse_settings
+from .flags import parse_known, parse_settings, setting_of
 from .report import show_report
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -42,15 +50,17 @@ def main(arguments: Sequence[str]) -> int:
     # The GPUs are for the runs. This setting is not passed on to them.
     jax.config.update("jax_platforms", "cpu")
     flags, train_flags = parse_known(Compare, arguments, "compare")
-    agents = [*map(find_agent, flags.grid.agents), *BUILT_IN_AGENTS.values()]
-    cluster, given = flags.cluster, parse_settings(train_flags, agents, "compare", {}, fields_of(Grid))
+    cluster, given = flags.cluster, _settings_of_the_runs(train_flags, flags.grid)
     if cluster.slurm:
         given = {"devices": cluster.devices} | given
     if given.get("cuda", True) and (cluster.gpus if cluster.slurm else visible_gpus()):
         # So that a job which cannot use its GPU fails, and does not crawl on the CPU.
         given = {"platform": "gpu"} | given
     runs = plan(flags.grid, given, cluster.nodes * cluster.tasks_per_node)
-    statuses = [run.status() for run in runs]
+    try:
+        statuses = [run.status() for run in runs]
+    except UserError as error:
+        raise UserError(_with_our_flags(str(error))) from error
     _show_plan(runs, statuses)
     if flags.dry_run:
         return 0
@@ -59,11 +69,43 @@ def main(arguments: Sequence[str]) -> int:
     _note_plan(flags.grid.out, runs)
     failed = _train([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags)
     if any(run.folder.config_file.exists() for run in runs):
-        show_report(flags.grid.out)
+        show_report(flags.grid.out, Style())
     if failed:
         print(f"\n{len(failed)} of {len(runs)} runs failed. The same command tries them again.", file=sys.stderr)
-        print(*(f"  {job.name}: {job.last_words()} (see {job.log})" for job in failed), sep="\n", file=sys.stderr)
+        for job in failed:
+            print(f"  {job.name}: {_with_our_flags(job.last_words())} (see {job.log})", file=sys.stderr)
     return int(bool(failed))
+
+
+def _settings_of_the_runs(arguments: Sequence[str], grid: Grid) -> Config:
+    """Several values for one flag are most likely meant as an axis."""
+    values: dict[str, list[str]] = {}
+    own: list[str] = []
+    for word in arguments:
+        if word.startswith("--"):
+            own = values.setdefault(setting_of(word), [])
+        own += word.split("=", 1)[1:] if word.startswith("--") else [word]
+    hints = {
+        name: f"To try each value, use --sweep {flag(name)[2:]}={','.join(words)}."
+        for name, words in values.items()
+        if len(set(words)) > 1 or re.fullmatch(r"[\w.+-]+(,[\w.+-]+)+", "".join(words))
+    }
+    agents = [*map(find_agent, grid.agents), *BUILT_IN_AGENTS.values()]
+    try:
+        given = parse_settings(arguments, agents, "compare", {}, fields_of(Grid))
+    except UserError as error:
+        known = {name for kind in (RunSettings, *agents) for name in fields_of(kind)} - {"env", "seed", "run_dir"}
+        raise UserError(" ".join([str(error), *(hint for name, hint in hints.items() if name in known)])) from error
+    for name, count in Counter(setting_of(word) for word in arguments if word.startswith("--")).items():
+        if count > 1 and name in hints:
+            log.warning(f"{flag(name)} is given {count} times, and only the last counts. {hints[name]}")
+    return given
+
+
+def _with_our_flags(advice: str) -> str:
+    """A run's errors name the flags of `train`."""
+    advice = advice.replace("--run-dir or --exp-name for a new run", "--out. To keep both, give both values to --sweep")
+    return advice.replace("another --run-dir", "another --out")
 
 
 def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:

@@ -10,26 +10,28 @@ import tyro
 from ..reports import tables
 from ..reports.page import write_report
 from ..reports.runs import read_study
+from ..reports.style import Style
 from .flags import parse
 
 
 @dataclass(frozen=True)
 class Report:
-    """Writes report.html, its figures as PNG and PDF and its table as CSV and Markdown, and prints the table."""
+    """Writes report.html, its figures as PNG and PDF and its tables as CSV, Markdown and LaTeX."""
 
     folder: tyro.conf.Positional[Path]
     """Searched for runs, at any depth. They may still be running."""
+    style: Style
     json: bool = False
     """Print one JSON object in place of the table."""
 
 
 def main(arguments: Sequence[str]) -> int:
     flags = parse(Report, arguments, "report")
-    show_report(flags.folder, flags.json)
+    show_report(flags.folder, flags.style, flags.json)
     return 0
 
 
-def show_report(folder: Path, as_json: bool = False) -> None:
+def show_report(folder: Path, style: Style, as_json: bool = False) -> None:
     summary = tables.summarise(study := read_study(folder))
-    page = write_report(folder, study, summary)
+    page = write_report(folder, study, summary, style)
     print(json.dumps(vars(summary)) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")

@@ -18,7 +18,7 @@ from .runs import (
     COMMON_EXIT,
     EXIT,
     GOAL_OCCUPANCY,
-    SUCCESS_RATE,
+    SCORES,
     TIGHT_BOUND,
     Group,
     Run,
@@ -27,10 +27,11 @@ from .runs import (
     limits_of,
 )
 from .statistics import interquartile_mean
-from .style import PALETTE
+from .style import PALETTE, Style
 
 _WALLTIME = "training/walltime"
-_SCORES = {SUCCESS_RATE: "success rate", GOAL_OCCUPANCY: "goal occupancy (steps)"}
+_OCCUPANCY = "goal occupancy (steps)"
+_NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "env_object", "eval_env_object"}
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
 _PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
 _COLUMNS, _DASHES = 4, ("-", "--", "-.")
@@ -60,33 +61,68 @@ class _Key:
         figure.legend(handles, list(looks), loc="outside lower center", ncols=columns)
 
 
-def plates(study: Study) -> Iterator[Plate]:
+class _Ticks:
+    """The values of one setting along an axis: on a log scale if they are positive numbers, and else evenly apart."""
+
+    def __init__(self, task: list[list[Group]], axis: str) -> None:
+        values = [group.settings[axis] for series in task for group in series if axis in group.settings]
+        self.axis, self._is_log = axis, all(type(value) in (int, float) and value > 0 for value in values)
+        values.sort(key=lambda value: (0, value, "") if isinstance(value, int | float) else (1, 0, str(value)))
+        names = {self._name(value): value for value in values}
+        self._positions = names if self._is_log else {name: place for place, name in enumerate(names)}
+
+    def position(self, group: Group) -> float:
+        return self._positions[self._name(group.settings[self.axis])]
+
+    def draw(self, axes: Axes, metric: str) -> None:
+        axes.set_xscale("log" if self._is_log else "linear")
+        axes.set_xticks(list(self._positions.values()), list(self._positions))
+        axes.xaxis.set_minor_locator(NullLocator())
+        _set_range(axes, metric)
+
+    @staticmethod
+    def _name(value: Any) -> str:
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def plates(study: Study, style: Style) -> Iterator[Plate]:
     if any(run.rows for group in study.groups for run in group.runs):
-        yield Plate("steps", "Against environment steps.", _curves(study, "step"))
-        yield Plate("time", "Against time spent training, without compiling or evaluating.", _curves(study, _WALLTIME))
-    for axis, name in _AXIS_NAMES.items():
-        if panels := _panels_along(study, axis):
-            yield Plate(f"by_{axis}", f"Final results by {name}.", _finals(study, axis, panels))
+        yield Plate("steps", "Against environment steps.", _curves(study, style, "step"))
+        caption = "Against time spent training, without compiling or evaluating."
+        yield Plate("time", caption, _curves(study, style, _WALLTIME))
+    for axis in study.varying():
+        if axis not in _NO_AXIS and (panels := _panels_along(study, axis)):
+            name = _AXIS_NAMES.get(axis, axis)
+            yield Plate(f"by_{axis}", f"Final results by {name}.", _finals(study, style, axis, panels))
             if axis == "dwell":
                 caption = "Exit probability and the bounds on goal occupancy (Propositions 1 and 2), by dwell."
-                yield Plate("exit_probability", caption, _exits(study, panels))
-                yield Plate("bounds", "Each run's bounds against its goal occupancy.", _bounds(study, panels))
+                yield Plate("exit_probability", caption, _exits(study, style, panels))
+                yield Plate("bounds", "Each run's bounds against its goal occupancy.", _bounds(study, style, panels))
 
 
-def _grid(titles: list[str], quantities: dict[str, str], x_label: str) -> tuple[Figure, list[dict[str, Axes]]]:
+def _chosen(style: Style) -> dict[str, str]:
+    return {SCORES[n].metric: _OCCUPANCY if n == "goal_occupancy" else SCORES[n].heading for n in style.metric}
+
+
+def _grid(
+    style: Style, titles: list[str], quantities: dict[str, str], x_label: str
+) -> tuple[Figure, list[dict[str, Axes]]]:
     """A panel for each title and quantity. One title puts its quantities side by side; more put them in rows."""
-    columns, bands = min(len(titles), _COLUMNS), math.ceil(len(titles) / _COLUMNS)
-    shape = (1, len(quantities)) if len(titles) == 1 else (bands * len(quantities), columns)
-    figure = Figure(figsize=(3.2 * shape[1], 2.3 * shape[0] + 0.5), layout="constrained")
+    most = max(int(style.width / 2), 1) if style.width else _COLUMNS
+    columns, bands = min(len(titles), most), math.ceil(len(titles) / most)
+    in_one_row = len(titles) == 1 and len(quantities) <= most
+    shape = (1, len(quantities)) if in_one_row else (bands * len(quantities), columns)
+    size = style.width or 3.2 * shape[1], style.height or 2.3 * shape[0] + 0.5
+    figure = Figure(figsize=size, layout="constrained")
     cells, panels = figure.add_gridspec(*shape), []
     for number, title in enumerate(titles):
         band, column = divmod(number, columns)
         panel = {}
         for row, (metric, name) in enumerate(quantities.items()):
-            cell = cells[0, row] if len(titles) == 1 else cells[band * len(quantities) + row, column]
+            cell = cells[0, row] if in_one_row else cells[band * len(quantities) + row, column]
             axes = panel[metric] = figure.add_subplot(cell)
             axes.set(xlabel=x_label, ylabel=name if column == 0 else "")
-            axes.set_title(textwrap.fill(title, 36) if row == 0 or len(titles) == 1 else "")
+            axes.set_title(textwrap.fill(title, 36) if row == 0 or in_one_row else "")
             axes.grid(True)
         panels.append(panel)
     return figure, panels
@@ -97,14 +133,14 @@ def _set_range(axes: Axes, metric: str) -> None:
     axes.set_ylim(-0.03 * top, 1.03 * top)
 
 
-def _curves(study: Study, clock: str) -> Figure:
+def _curves(study: Study, style: Style, clock: str) -> Figure:
     tasks, key = bunch(study.groups, Group.task_key), _Key([study.label(group) for group in study.groups])
     longest = max(np.nanmax(run.series(clock), initial=0) for group in study.groups for run in group.runs)
     unit, x_label = 1, "environment steps"
     if clock == _WALLTIME:
         unit, name = (3600, "hours") if longest > 7200 else (60, "minutes") if longest > 120 else (1, "seconds")
         x_label = f"training time ({name})"
-    figure, panels = _grid([study.title(groups[0]) for groups in tasks], _SCORES, x_label)
+    figure, panels = _grid(style, [study.title(groups[0]) for groups in tasks], _chosen(style), x_label)
     for groups, panel in zip(tasks, panels, strict=True):
         for metric, axes in panel.items():
             for group in groups:
@@ -160,51 +196,58 @@ def _panels_along(study: Study, axis: str) -> list[list[list[Group]]]:
     """For each task in which `axis` varies, its series: groups that differ by that setting alone."""
 
     def others(group: Group) -> str:
-        return repr(sorted((name, repr(value)) for name, value in group.settings.items() if name != axis))
+        # By default the number of bins follows the horizon. Runs with an --exp-name are told apart by it.
+        own = {axis, "num_bins"} if axis == "horizon" else {axis}
+        settings = sorted((name, repr(value)) for name, value in group.settings.items() if name not in own)
+        return repr((settings, "" if axis in _AXIS_NAMES else group.name))
 
     tasks = bunch((group for group in study.groups if group.finished), lambda group: group.task_key(axis))
     return [panel for groups in tasks if max(map(len, panel := bunch(groups, others))) > 1]
 
 
-def _finals(study: Study, axis: str, tasks: list[list[list[Group]]]) -> Figure:
+def _finals(study: Study, style: Style, axis: str, tasks: list[list[list[Group]]]) -> Figure:
     key = _Key([study.label(series[0], axis) for task in tasks for series in task])
-    figure, panels = _grid([study.title(task[0][0], axis) for task in tasks], _SCORES, _AXIS_NAMES[axis])
+    figure, panels = _grid(
+        style, [study.title(task[0][0], axis) for task in tasks], _chosen(style), _AXIS_NAMES.get(axis, axis)
+    )
     for task, panel in zip(tasks, panels, strict=True):
+        ticks = _Ticks(task, axis)
         for metric, axes in panel.items():
             for series in task:
-                _draw_series(axes, series, axis, metric, key.look(study.label(series[0], axis)))
-            _finish_series(axes, task, axis, metric)
+                _draw_series(axes, series, ticks, metric, key.look(study.label(series[0], axis)))
+            ticks.draw(axes, metric)
     key.draw(figure)
     return figure
 
 
-def _exits(study: Study, tasks: list[list[list[Group]]]) -> Figure:
+def _exits(study: Study, style: Style, tasks: list[list[list[Group]]]) -> Figure:
     tasks = [[series for series in task if "dwell" in series[0].settings] for task in tasks]
     key = _Key([study.label(series[0], "dwell") for task in tasks for series in task])
     bounds = {TIGHT_BOUND: ("tight bound", "--", "s"), BOUND: ("bound", ":", "^")}
     key.extras = {name: {"color": "grey", "linestyle": dash, "marker": mark} for name, dash, mark in bounds.values()}
     quantities = {EXIT: "exit probability at the run's k", COMMON_EXIT: "exit probability at k = 1"}
-    quantities |= {GOAL_OCCUPANCY: _SCORES[GOAL_OCCUPANCY]}
-    figure, panels = _grid([study.title(task[0][0]) for task in tasks], quantities, _AXIS_NAMES["dwell"])
+    quantities |= {GOAL_OCCUPANCY: _OCCUPANCY}
+    figure, panels = _grid(style, [study.title(task[0][0]) for task in tasks], quantities, _AXIS_NAMES["dwell"])
     for task, panel in zip(tasks, panels, strict=True):
+        ticks = _Ticks(task, "dwell")
         for series in task:
             look = key.look(study.label(series[0], "dwell"))
             for metric, axes in panel.items():
-                _draw_series(axes, series, "dwell", metric, look)
+                _draw_series(axes, series, ticks, metric, look)
             for metric, (_, dash, mark) in bounds.items():
-                _draw_series(panel[GOAL_OCCUPANCY], series, "dwell", metric, look | {"linestyle": dash, "marker": mark})
+                _draw_series(panel[GOAL_OCCUPANCY], series, ticks, metric, look | {"linestyle": dash, "marker": mark})
         for metric, axes in panel.items():
-            _finish_series(axes, task, "dwell", metric)
+            ticks.draw(axes, metric)
     key.draw(figure)
     return figure
 
 
-def _bounds(study: Study, tasks: list[list[list[Group]]]) -> Figure:
+def _bounds(study: Study, style: Style, tasks: list[list[list[Group]]]) -> Figure:
     """A bound is tight where it lies on the diagonal."""
     by_task = [[group for series in task for group in series if "dwell" in group.settings] for task in tasks]
     key = _Key([study.label(group) for groups in by_task for group in groups])
     quantities = {BOUND: "bound (Proposition 1)", TIGHT_BOUND: "tight bound (Proposition 2)"}
-    figure, panels = _grid([study.title(groups[0]) for groups in by_task], quantities, _SCORES[GOAL_OCCUPANCY])
+    figure, panels = _grid(style, [study.title(groups[0]) for groups in by_task], quantities, _OCCUPANCY)
     for groups, panel in zip(by_task, panels, strict=True):
         for metric, axes in panel.items():
             axes.axline((0, 0), slope=1, color="grey", linewidth=1)
@@ -215,23 +258,16 @@ def _bounds(study: Study, tasks: list[list[list[Group]]]) -> Figure:
     return figure
 
 
-def _draw_series(axes: Axes, series: list[Group], axis: str, metric: str, look: dict[str, Any]) -> None:
+def _draw_series(axes: Axes, series: list[Group], ticks: _Ticks, metric: str, look: dict[str, Any]) -> None:
     """An agent that lacks the setting is a level line."""
-    estimates = [interquartile_mean(group.finals(metric), limits_of(metric)) for group in series]
-    if series[0].settings.get(axis) is None:
-        axes.axhline(estimates[0].value, **look)
+    if ticks.axis not in series[0].settings:
+        axes.axhline(interquartile_mean(series[0].finals(metric), limits_of(metric)).value, **look)
         return
-    x = [group.settings[axis] for group in series]
+    series = sorted(series, key=ticks.position)
+    estimates = [interquartile_mean(group.finals(metric), limits_of(metric)) for group in series]
+    x = [ticks.position(group) for group in series]
     marks: dict[str, Any] = {"marker": "o", "markersize": 4}
     axes.plot(x, [estimate.value for estimate in estimates], **marks | look)
     for position, estimate in zip(x, estimates, strict=True):
         if estimate.low is not None:
             axes.plot([position] * 2, [estimate.low, estimate.high], "_-", color=look["color"], linewidth=1)
-
-
-def _finish_series(axes: Axes, task: list[list[Group]], axis: str, metric: str) -> None:
-    ticks = sorted({group.settings[axis] for series in task for group in series if group.settings.get(axis)})
-    axes.set_xscale("log", base=2)
-    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.xaxis.set_minor_locator(NullLocator())
-    _set_range(axes, metric)

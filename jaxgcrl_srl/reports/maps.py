@@ -17,7 +17,7 @@ from matplotlib.patches import Circle, Rectangle
 from ..envs.layouts import WALL, Maze, maze_of
 from ..envs.task import Task
 from ..training.evaluation import Rollouts
-from .style import PALETTE, figure_style
+from .style import PALETTE, figure_style, find_fonts
 
 _REACHED, _MISSED = PALETTE[:2]
 _POINTS_ON_THE_LONG_SIDE = 80
@@ -58,6 +58,7 @@ def ground_axes(figure: Figure, env: Env, title: str) -> Axes:
     """Equal axes in x and y, with the walls if there are any."""
     axes = figure.add_subplot()
     axes.set(title=title, xlabel="x", ylabel="y", aspect="equal")
+    find_fonts(axes.title)
     if maze := maze_of(env):
         for cell in maze.layout.find(WALL):
             x, y = (np.array(cell) - 0.5) * maze.scale

@@ -10,10 +10,10 @@ from ..errors import UserError
 from . import tables
 from .figures import plates
 from .runs import Study
-from .style import figure_style
+from .style import Style, figure_style, find_fonts
 
 
-def write_report(folder: Path, study: Study, summary: tables.Summary) -> Path:
+def write_report(folder: Path, study: Study, summary: tables.Summary, style: Style) -> Path:
     template = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True).get_template(
         "page.html"
     )
@@ -27,12 +27,14 @@ def write_report(folder: Path, study: Study, summary: tables.Summary) -> Path:
             },
             method=tables.METHOD,
             notes=summary.notes,
-            figures=_write_figures(folder / "figures", study),
+            figures=_write_figures(folder / "figures", study, style),
         )
         files = {
             "report.html": page,
             "report.md": tables.as_markdown(summary),
             "report.csv": tables.as_csv(summary.results),
+            "report.tex": tables.as_latex(summary, style.metric),
+            "curves.csv": tables.as_csv(tables.curves(study)),
         }
         for name, text in files.items():
             (folder / name).write_text(text, encoding="utf-8")
@@ -41,11 +43,12 @@ def write_report(folder: Path, study: Study, summary: tables.Summary) -> Path:
     return folder / "report.html"
 
 
-def _write_figures(folder: Path, study: Study) -> list[dict[str, Any]]:
+def _write_figures(folder: Path, study: Study, style: Style) -> list[dict[str, Any]]:
     folder.mkdir(exist_ok=True)
     figures = []
     with figure_style():
-        for name, caption, figure in plates(study):
+        for name, caption, figure in plates(study, style):
+            find_fonts(figure)
             figure.savefig(folder / f"{name}.png")
             figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
             png = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()

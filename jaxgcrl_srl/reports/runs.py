@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,23 @@ GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
 EXIT, COMMON_EXIT = "eval/exit_probability", "eval/exit_probability_at_dwell_1"
 BOUND, TIGHT_BOUND = "eval/occupancy_bound", "eval/tight_occupancy_bound"
+
+
+class Score(NamedTuple):
+    metric: str
+    heading: str
+    digits: int
+
+
+SCORES = {
+    "success_rate": Score(SUCCESS_RATE, "success rate", 2),
+    "goal_occupancy": Score(GOAL_OCCUPANCY, "goal occupancy", 1),
+    "exit_probability": Score(EXIT, "exit probability", 2),
+    "exit_probability_at_dwell_1": Score(COMMON_EXIT, "exit probability at k = 1", 2),
+    "occupancy_bound": Score(BOUND, "bound", 1),
+    "tight_occupancy_bound": Score(TIGHT_BOUND, "tight bound", 1),
+}
+MAIN_SCORES = ("success_rate", "goal_occupancy")
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
 _PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_object", "eval_env_object")
@@ -104,6 +121,11 @@ class Study:
         # Shown only where nothing else tells two groups apart.
         twins = bunch(groups, lambda group: _key(group.settings | {"code": None}))
         self._in_labels += _varying(twins, ["code"])
+
+    def varying(self) -> list[str]:
+        """The settings that differ between groups which have them."""
+        names = sorted({name for group in self.groups for name in group.settings})
+        return [name for name in names if _varying([[g for g in self.groups if name in g.settings]], [name])]
 
     def title(self, group: Group, without: str = "") -> str:
         settings = group.settings

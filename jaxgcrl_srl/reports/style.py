@@ -1,10 +1,17 @@
 """How every figure looks."""
 
 import contextlib
-import warnings
-from collections.abc import Iterator
+import functools
+from dataclasses import dataclass
+from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
+from matplotlib.artist import Artist
+from matplotlib.text import Text
+
+from ..errors import require_range, unknown_name
+from .runs import MAIN_SCORES, SCORES
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -26,8 +33,44 @@ _STYLE = {
 }
 
 
-@contextlib.contextmanager
-def figure_style() -> Iterator[None]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+@dataclass(frozen=True)
+class Style:
+    """What the figures and report.tex show, and the figures' size."""
+
+    metric: tuple[str, ...] = MAIN_SCORES
+    """One or more of success_rate, goal_occupancy, exit_probability, exit_probability_at_dwell_1, occupancy_bound
+    and tight_occupancy_bound."""
+    width: float | None = None
+    """Of each figure, in inches, as 3.25 for a column. The text keeps its size. By default 3.2 for each panel."""
+    height: float | None = None
+    """Of each figure, in inches. By default 2.3 for each row of panels."""
+
+    def __post_init__(self) -> None:
+        require_range(self, "width height", 1.5, 50)
+        for name in self.metric or [""]:
+            if name not in SCORES:
+                raise unknown_name("metric", name, SCORES, f"There are {', '.join(SCORES)}.")
+
+
+def figure_style() -> contextlib.AbstractContextManager[Any]:
+    return matplotlib.rc_context(_STYLE)
+
+
+def find_fonts(drawing: Artist) -> None:
+    """Matplotlib draws a box for a character that its font lacks. Lend it another font, or write the code point."""
+    for text in drawing.findobj(Text):
+        fonts = {character: _font_with(character) for character in text.get_text() if not character.isascii()}
+        if fonts:
+            text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, fonts.values()))])
+            text.set_text(text.get_text().translate({ord(c): f"<U+{ord(c):04X}>" for c in fonts if not fonts[c]}))
+
+
+@functools.cache
+def _font_with(character: str) -> str | None:
+    for name in sorted({font.name for font in font_manager.fontManager.ttflist}, key=lambda n: (n != "DejaVu Sans", n)):
+        # A font may have been removed since Matplotlib listed it, or hold only bitmaps. Last Resort's glyphs are boxes.
+        with contextlib.suppress(OSError, RuntimeError, ValueError):
+            file = font_manager.findfont(font_manager.FontProperties([name]), fallback_to_default=False)
+            if "Last Resort" not in name and font_manager.get_font(file).get_char_index(ord(character)):
+                return name
+    return None

@@ -2,23 +2,24 @@
 
 import csv
 import io
+import json
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .published import published, verdicts
-from .runs import BOUND, COMMON_EXIT, EXIT, GOAL_OCCUPANCY, SUCCESS_RATE, TIGHT_BOUND, Group, Study, limits_of
+from .runs import MAIN_SCORES, SCORES, Group, Study, limits_of
 from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
 
-_METRICS = {"success_rate": SUCCESS_RATE, "goal_occupancy": GOAL_OCCUPANCY}
-# The key in a record, and the metric, its heading and its digits.
-_STAYING = {
-    "exit_probability": (EXIT, "exit probability", 2),
-    "exit_probability_at_dwell_1": (COMMON_EXIT, "at k = 1", 2),
-    "occupancy_bound": (BOUND, "bound", 1),
-    "tight_occupancy_bound": (TIGHT_BOUND, "tight bound", 1),
+_STAYING = {name: score for name, score in SCORES.items() if name not in MAIN_SCORES}
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "→": r"$\rightarrow$"},
+    # Bare, these would join in ligatures, or be taken as arguments of the line break before them.
+    **{character: f"{{{character}}}" for character in "-[*`'"},
 }
 METHOD = (
     "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% t interval. "
@@ -64,8 +65,9 @@ def _result(study: Study, group: Group) -> Record:
     record: Record = {"task": study.title(group), "label": study.label(group)}
     shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps", "init_from")
     record |= {name: group.settings.get(name) for name in shown}
-    record |= {"seeds": [run.config["seed"] for run in group.finished], "unfinished": len(group.unfinished)}
-    for name, metric in (_METRICS | {name: column[0] for name, column in _STAYING.items()}).items():
+    seeds = [run.config["seed"] for run in group.finished]
+    record |= {"num_seeds": len(seeds), "seeds": seeds, "unfinished": len(group.unfinished)}
+    for name, (metric, _, _) in SCORES.items():
         # JaxGCRL's own agents, and older runs, lack some of these.
         scores = group.finals(metric)[np.isfinite(group.finals(metric))]
         record |= _fields(name, interquartile_mean(scores, limits_of(metric)) if len(scores) else Estimate(None))
@@ -75,7 +77,8 @@ def _result(study: Study, group: Group) -> Record:
 
 def _comparison(study: Study, ours: Group, theirs: Group) -> Record:
     record: Record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
-    for name, metric in _METRICS.items():
+    for name in MAIN_SCORES:
+        metric = SCORES[name].metric
         probability, p_value = probability_of_improvement(ours.finals(metric), theirs.finals(metric))
         record |= _fields(name, Estimate(probability)) | {f"{name}_p_value": p_value}
     return record
@@ -87,11 +90,18 @@ def _fields(name: str, estimate: Estimate) -> Record:
 
 
 def results_table(summary: Summary) -> Table:
-    rows = [["task", "agent", "steps", "seeds", "success rate", "goal occupancy"]]
-    rows[0] += [heading for _, heading, _ in _STAYING.values()]
+    rows = [
+        [
+            "task",
+            "agent",
+            "steps",
+            "seeds",
+            *(score.heading.removeprefix("exit probability ") for score in SCORES.values()),
+        ]
+    ]
     for record in summary.results:
         seeds = str(len(record["seeds"])) + (f" (+{record['unfinished']} unfinished)" if record["unfinished"] else "")
-        scores = _cell(record, "success_rate", 2), _cell(record, "goal_occupancy", 1)
+        scores = (_cell(record, name) for name in MAIN_SCORES)
         staying = ("" if record[name] is None else f"{record[name]:.{n}f}" for name, (_, _, n) in _STAYING.items())
         rows.append([record["task"], record["label"], f"{record['total_env_steps']:,}", seeds, *scores, *staying])
     return rows
@@ -100,7 +110,7 @@ def results_table(summary: Summary) -> Table:
 def comparisons_table(summary: Summary) -> Table:
     """Empty if there is nothing to compare."""
     rows = [
-        [record["task"], record["label"], record["baseline"], *(_probability(record, name) for name in _METRICS)]
+        [record["task"], record["label"], record["baseline"], *(_probability(record, name) for name in MAIN_SCORES)]
         for record in summary.comparisons
     ]
     return [["task", "agent", "baseline", "P(higher success rate)", "P(higher goal occupancy)"], *rows] if rows else []
@@ -110,11 +120,12 @@ def _probability(record: Record, name: str) -> str:
     return f"{record[name]:.2f} (p = {record[f'{name}_p_value']:.2g})"
 
 
-def _cell(record: Record, name: str, digits: int) -> str:
+def _cell(record: Record, name: str, without_interval: str = " (too few seeds)") -> str:
+    digits = SCORES[name].digits
     value, low, high = (record[name + end] for end in ("", "_low", "_high"))
     if value is None:
-        return "no finished run"
-    return f"{value:.{digits}f} " + ("(too few seeds)" if low is None else f"[{low:.{digits}f}, {high:.{digits}f}]")
+        return "not measured" if record["seeds"] else "no finished run"
+    return f"{value:.{digits}f}" + (without_interval if low is None else f" [{low:.{digits}f}, {high:.{digits}f}]")
 
 
 def as_text(summary: Summary) -> str:
@@ -140,6 +151,36 @@ def as_markdown(summary: Summary) -> str:
     return "\n".join([*tables, METHOD + "\n", "".join(f"- {escaped(note)}\n" for note in summary.notes)])
 
 
+def as_latex(summary: Summary, scores: Sequence[str]) -> str:
+    def line(cells: Iterable[str]) -> str:
+        return " & ".join(_printable(cell).translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+
+    rows = [
+        [row["task"], row["label"], f"{row['total_env_steps']:,}", str(row["num_seeds"])]
+        + [_cell(row, name, without_interval="") for name in scores]
+        for row in summary.results
+    ]
+    needs = r"This needs \usepackage{booktabs}, and for names in other scripts XeLaTeX and a font that has them."
+    lines = [f"% {_printable(note)}" for note in (needs, METHOD, *summary.notes)]
+    lines += [rf"\begin{{tabular}}{{llrr{'r' * len(scores)}}}", r"\toprule"]
+    lines += [line(["task", "agent", "steps", "seeds", *(SCORES[name].heading for name in scores)]), r"\midrule"]
+    return "\n".join([*lines, *map(line, rows), r"\bottomrule", r"\end{tabular}", ""])
+
+
+def curves(study: Study) -> list[Record]:
+    """One record for each run and evaluation."""
+    records, varying = [], ["env", "agent", *study.varying()]
+    for group in study.groups:
+        shared = {"task": study.title(group), "label": study.label(group)}
+        for name in varying:
+            value = group.settings.get(name)
+            shared.setdefault(name, json.dumps(value) if isinstance(value, list | dict) else value)
+        for run in group.runs:
+            own = {"run": run.name, **shared, "seed": run.config["seed"], "finished": run.is_finished}
+            records += [own | {"step": row["step"]} | row for row in run.rows]
+    return records
+
+
 def as_csv(records: list[Record]) -> str:
     def cell(value: Any) -> Any:
         if isinstance(value, list):
@@ -148,7 +189,9 @@ def as_csv(records: list[Record]) -> str:
         return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
 
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([list(records[0]), *(map(cell, row.values()) for row in records)])
+    names = list(dict.fromkeys(name for record in records for name in record)) or ["run", "seed", "step"]
+    rows = ([cell(record.get(name)) for name in names] for record in records)
+    csv.writer(text, lineterminator="\n").writerows([names, *rows])
     return text.getvalue()
 
 

@@ -1,8 +1,10 @@
 """From the settings of `jaxgcrl compare` to its runs."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,9 @@ from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
 from ..settings.configuration import Build, Configuration
-from ..settings.fields import fields_of
+from ..settings.fields import canonical, fields_of, typed, unknown_setting
 from ..settings.merge import file_safe, resolve
-from ..settings.run import Choice, RunSettings
+from ..settings.run import BOOKKEEPING, Choice, RunSettings
 from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import ceil_div
@@ -22,9 +24,11 @@ from ..upstream import own_agents
 from .job import Job
 
 AXES = {"depths": "depth", "dwells": "dwell", "maze_size_scalings": "maze_size_scaling"}
-"""Each axis of the grid, and the setting that it varies."""
+"""The axes that have a flag of their own, and the setting that each varies."""
 _SET_BY_THE_GRID = {"agent": "agents", "env": "envs", "seed": "seeds", "run_dir": "out"}
 _FOR_MAZES = {"maze_size_scaling", "maze_file", "eval_maze_file"}
+
+Point = tuple[tuple[str, Any], ...]
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Grid:
     """Dwells for SRL. By default, each environment's."""
     maze_size_scalings: tuple[float, ...] = ()
     """Scales for the mazes. By default, each maze's."""
+    sweep: tuple[str, ...] = ()
+    """Axes for any other settings, as in --sweep critic-lr=1e-3,3e-4 chunk=1,2."""
 
     def __post_init__(self) -> None:
         for name in ("envs", "agents", "seeds"):
@@ -52,6 +58,31 @@ class Grid:
                 raise UserError(f"{flag(name)} needs at least one value.")
         for agent in self.agents:
             find_agent(agent)
+
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        """The values of each setting that varies, in an order that does not depend on the command's."""
+        axes = {setting: getattr(self, axis) for axis, setting in AXES.items() if getattr(self, axis)}
+        for name, values in map(self._swept, self.sweep):
+            if name in axes:
+                raise UserError(f"{flag(name)} has two axes. Give all its values in one.")
+            axes[name] = values
+        return {name: axes[name] for name in [*AXES.values(), *sorted(axes)] if name in axes}
+
+    def _swept(self, axis: str) -> tuple[str, tuple[Any, ...]]:
+        spelling, _, text = axis.partition("=")
+        # A comma within braces belongs to one value of --env-args.
+        (name,), values = canonical({spelling: None}), re.split(r",(?![^{]*})", text)
+        if not all(value.strip() for value in values):
+            raise UserError(f"--sweep takes a setting and its values, as in critic-lr=1e-3,3e-4, and not {axis!r}.")
+        kinds = (Choice, RunSettings, *map(find_agent, self.agents))
+        fields = {name: field for kind in kinds for name, field in fields_of(kind).items()}
+        if name not in fields:
+            raise unknown_setting(name, fields, "It is in --sweep.", as_flag=True)
+        if name in _SET_BY_THE_GRID:
+            raise UserError(f"{flag(name)} is set by the grid. Use {flag(_SET_BY_THE_GRID[name])}, not --sweep.")
+        if name in BOOKKEEPING - {"preset", "maze_file", "eval_maze_file"}:
+            raise UserError(f"{flag(name)} cannot change a result, so there is nothing to sweep.")
+        return name, tuple(typed(name, value.strip(), fields[name].kind) for value in values)
 
 
 @dataclass(frozen=True)
@@ -68,11 +99,14 @@ class PlannedRun:
         """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
         if not self.folder.config_file.exists():
             return "new"
+        as_long = self.stored_in(self.folder)["total_env_steps"] == self.configuration.run.total_env_steps
+        return "finished" if as_long and self.folder.is_finished() else "unfinished"
+
+    def stored_in(self, folder: RunFolder) -> Config:
+        """The folder's settings, if they are this run's."""
         envs = self.configuration.make_envs(self.build)
         configuration = self.configuration.for_env(envs[0])
-        stored = configuration.check_continues(self.folder, configuration.to_config(*envs))
-        as_long = stored["total_env_steps"] == self.configuration.run.total_env_steps
-        return "finished" if as_long and self.folder.is_finished() else "unfinished"
+        return configuration.check_continues(folder, configuration.to_config(*envs))
 
 
 def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
@@ -80,29 +114,54 @@ def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
 
     Each of the `given` settings goes to the runs that have it.
     """
-    _refuse_unused(grid, given)
+    axes = grid.axes()
+    _refuse_unused(grid, given, axes)
     runs: dict[str, PlannedRun] = {}
     # Each environment is built once, for all seeds and agents.
     build, earlier = functools.cache(EnvSpec.build), _earlier_runs(grid.out)
+    given = given | ({"num_processes": processes, "coordinator": "set-by-each-job"} if processes > 1 else {})
     for seed, env, agent in itertools.product(grid.seeds, grid.envs, grid.agents):
         usable = _settings_for(agent, env, given)
-        for point in _points(grid, usable):
-            parts = [f"{file_safe(env)}/{file_safe(agent)}", *(f"{axis}{value:g}" for axis, value in point), f"s{seed}"]
-            name, settings = "_".join(parts), {name: value for name, value in given.items() if name in usable}
-            settings |= {"agent": agent, "env": env, "seed": seed, "run_dir": grid.out / name, **dict(point)}
-            settings = _as_earlier(name, settings, earlier) | settings
-            if settings.get("checkpoint_logdir"):
-                settings["checkpoint_logdir"] = Path(settings["checkpoint_logdir"], name)
-            if processes > 1:
-                settings |= {"num_processes": processes, "coordinator": "set-by-each-job"}
-            configuration = _checked(settings, build)
-            if name in runs and runs[name].configuration != configuration:
-                raise UserError(f"two different runs would share the folder {name}. Rename one environment or agent.")
-            arguments = tuple(f"{flag(setting)}={value}" for setting, value in settings.items())
-            log = grid.out / "logs" / f"{name}.log"
-            job = Job(name, arguments, log, configuration.run.devices, configuration.is_resumable)
-            runs[name] = PlannedRun(job, configuration, build)
+        own = {name: value for name, value in given.items() if name in usable}
+        for point in _points(axes, usable):
+            parts = [f"{file_safe(env)}/{file_safe(agent)}", *(axis + _in_a_name(value) for axis, value in point)]
+            settings = own | {"agent": agent, "env": env, "seed": seed, **dict(point)}
+            run = _planned(grid.out, "_".join([*parts, f"s{seed}"]), settings, earlier, build)
+            run = _begun_elsewhere(run, grid.out, settings, earlier) or run
+            if runs.setdefault(run.job.name, run).configuration != run.configuration:
+                raise UserError(
+                    f"two different runs would share the folder {run.job.name}. Rename one environment, agent or file."
+                )
     return list(runs.values())
+
+
+def _planned(out: Path, name: str, settings: Config, earlier: dict[Path, Config], build: Build) -> PlannedRun:
+    settings = settings | {"run_dir": out / name}
+    settings = _as_earlier(name, settings, earlier) | settings
+    if settings.get("checkpoint_logdir"):
+        settings["checkpoint_logdir"] = Path(settings["checkpoint_logdir"], name)
+    configuration = _checked(settings, build)
+    arguments = tuple(f"{flag(setting)}={value}" for setting, value in settings.items())
+    job = Job(name, arguments, out / "logs" / f"{name}.log", configuration.run.devices, configuration.is_resumable)
+    return PlannedRun(job, configuration, build)
+
+
+def _begun_elsewhere(run: PlannedRun, out: Path, settings: Config, earlier: dict[Path, Config]) -> PlannedRun | None:
+    """The same run under the name that it had before the grid gained an axis, or lost one."""
+    if run.folder.config_file.exists():
+        return None
+    identity = {name: settings[name] for name in ("agent", "env", "seed")}
+    identity |= {"total_env_steps": run.configuration.run.total_env_steps}
+    for folder, config in earlier.items():
+        if identity.items() <= config.items():
+            with contextlib.suppress(UserError):
+                run.stored_in(RunFolder(folder))
+                return _planned(out, folder.relative_to(out).as_posix(), settings, earlier, run.build)
+    return None
+
+
+def _in_a_name(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) and float(f"{value:g}") == value else file_safe(str(value))
 
 
 def _earlier_runs(out: Path) -> dict[Path, Config]:
@@ -138,9 +197,8 @@ def _checked(settings: Config, build: Build) -> Configuration:
     return configuration
 
 
-def _points(grid: Grid, usable: set[str]) -> Iterator[tuple[tuple[str, Any], ...]]:
-    used = {setting: getattr(grid, axis) for axis, setting in AXES.items() if setting in usable}
-    return itertools.product(*([(setting, value) for value in values] for setting, values in used.items() if values))
+def _points(axes: dict[str, tuple[Any, ...]], usable: set[str]) -> Iterator[Point]:
+    return itertools.product(*([(name, value) for value in values] for name, values in axes.items() if name in usable))
 
 
 def _settings_for(agent: str, env: str, given: Config) -> set[str]:
@@ -150,13 +208,12 @@ def _settings_for(agent: str, env: str, given: Config) -> set[str]:
     return names - {"env_args"} if envs <= set(BUILT_IN_ENVS) else names
 
 
-def _refuse_unused(grid: Grid, given: Config) -> None:
+def _refuse_unused(grid: Grid, given: Config, swept: Iterable[str]) -> None:
     usable = set().union(*(_settings_for(agent, env, given) for agent in grid.agents for env in grid.envs))
-    axes = {setting: axis for axis, setting in AXES.items() if getattr(grid, axis)}
+    axes = dict.fromkeys(swept, "sweep") | {setting: axis for axis, setting in AXES.items() if getattr(grid, axis)}
     for name in [*given, *axes]:
         if name in given and name in _SET_BY_THE_GRID | axes:
             raise UserError(f"{flag(name)} is set by the grid. Use {flag((_SET_BY_THE_GRID | axes)[name])} alone.")
         if name not in usable:
-            raise UserError(
-                f"{flag(axes.get(name, name))} applies to none of these agents and environments. Leave it out."
-            )
+            unused = flag(name if axes.get(name, "sweep") == "sweep" else axes[name])
+            raise UserError(f"{unused} applies to none of these agents and environments. Leave it out.")
