@@ -94,9 +94,15 @@ class PaperSRL(ActorCritic):
 
     def forecast(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
         """Pr(T ≤ t) under the policy, for t = 0 … H: [batch, ...] -> [batch, H+1]."""
-        action = self.act_chunk(task, params, jnp.concatenate([state, goal], axis=-1)).reshape(len(state), -1)
-        logits = self.logits(task, params["critic"], self.shown(task, params, state), action, self.held(goal))
-        return arrival_curve(logits, self.edges, self.horizon)
+        return arrival_curve(self.hazards(task, params, state, goal), self.edges, self.horizon)
+
+    def hazards(
+        self, task: Task, params: Params, state: jax.Array, goal: jax.Array, action: jax.Array | None = None
+    ) -> jax.Array:
+        """The logits for holding a goal, from a state as the environment gives it. By default the policy acts."""
+        if action is None:
+            action = self.act_chunk(task, params, jnp.concatenate([state, goal], axis=-1)).reshape(len(state), -1)
+        return self.logits(task, params["critic"], self.shown(task, params, state), action, self.held(goal))
 
     # The network.
 

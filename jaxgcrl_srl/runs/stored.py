@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,7 +27,8 @@ from ..settings.configuration import Configuration
 from ..settings.fields import json_object
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
-from ..survival.forecast import kaplan_meier, median_time
+from ..survival.forecast import arrival_curve, kaplan_meier, median_time
+from ..survival.value import q_value
 from ..training.algorithm import Params
 
 log = logging.getLogger(__name__)
@@ -127,7 +129,8 @@ CAUTION = "Hindsight goals can make the critic too hopeful."
 class Forecaster:
     """When the policy, from a state, will enter a goal and then stay for the run's dwell.
 
-    States are [..., state_dim] and goals [..., G], and they broadcast. The first action is the policy's own.
+    States are [..., state_dim] and goals [..., G], and they broadcast. The first action is the policy's own,
+    or one that is given as [..., action]. A run with --chunk takes a whole chunk, as [..., chunk, action].
 
     The critic learns mostly from hindsight goals, which were all reached, so it can be too hopeful.
     `jaxgcrl eval RUN` measures by how much.
@@ -141,12 +144,15 @@ class Forecaster:
         self._agent, self._task, self._params = run.agent, run.task, jax.device_put(run.params)
         self._curves = jax.jit(functools.partial(run.agent.forecast, run.task))
 
-    def probability_within(self, state: ArrayLike, goal: ArrayLike, steps: int) -> jax.Array:
-        """The probability of arriving within `steps` actions, from 1 to the run's horizon: -> [...]."""
-        if not 1 <= steps <= self._agent.horizon:
-            raise ValueError(f"steps must be from 1 to this run's horizon, {self._agent.horizon}, not {steps}")
+    def probability_within(self, state: ArrayLike, goal: ArrayLike, steps: ArrayLike) -> jax.Array:
+        """The probability of arriving within `steps` actions, from 1 to the run's horizon: -> [..., *steps.shape]."""
+        steps = np.asarray(steps)
+        if steps.dtype.kind not in "iuf" or not np.isin(steps, np.arange(1, self._agent.horizon + 1)).all():
+            raise ValueError(
+                f"steps must be from 1 to this run's horizon, {self._agent.horizon}, and whole, not {steps}"
+            )
         # T counts from 0 for the first action.
-        return self.curve(state, goal)[..., steps - 1]
+        return self.curve(state, goal)[..., steps.astype(int) - 1]
 
     def median_time(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """The number of actions by which arrival has even odds; infinity if that is past the horizon: -> [...]."""
@@ -154,10 +160,36 @@ class Forecaster:
 
     def curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """Pr(T ≤ t) for t = 0 … H: -> [..., H+1]."""
-        parts = checked(state, self._task.state_dim, "states"), checked(goal, self._task.goal_size, "goals")
+        return self._batched(self._curves, state, goal, None)
+
+    def survival(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
+        """The paper's S(t) = Pr(T > t) for t = 0 … H: -> [..., H+1]."""
+        logits = self._batched(self._hazards, state, goal, action)
+        return 1 - arrival_curve(logits, self._agent.edges, self._agent.horizon)
+
+    def q(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
+        """The paper's Q, which is minus the discounted time to arrival, without any extension's term: -> [...]."""
+        agent = self._agent
+        return q_value(self._batched(self._hazards, state, goal, action), agent.edges, agent.discounting, agent.tail)
+
+    @functools.cached_property
+    def _hazards(self) -> Callable[..., jax.Array]:
+        return jax.jit(functools.partial(self._agent.hazards, self._task))
+
+    def _batched(
+        self, function: Callable[..., jax.Array], state: ArrayLike, goal: ArrayLike, action: ArrayLike | None
+    ) -> jax.Array:
+        parts = [checked(state, self._task.state_dim, "states"), checked(goal, self._task.goal_size, "goals")]
+        if action is not None:
+            action, chunk = checked(action, self._task.action_size, "actions"), self._agent.chunk
+            if chunk > 1 and action.shape[-2:-1] != (chunk,):
+                wanted = f"[..., {chunk}, {action.shape[-1]}]"
+                raise ValueError(f"this run takes chunks of actions, of shape {wanted}, not {list(action.shape)}")
+            parts.append(action.reshape(*action.shape[:-2], -1) if chunk > 1 else action)
         batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
         flat = (jnp.broadcast_to(part, (*batch, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
-        return self._curves(self._params, *flat).reshape(*batch, self._agent.horizon + 1)
+        answers = function(self._params, *flat)
+        return answers.reshape(*batch, answers.shape[-1])
 
 
 def calibration(predicted: np.ndarray, time: np.ndarray, event: np.ndarray) -> dict[str, float | None]:
@@ -180,6 +212,8 @@ def calibration(predicted: np.ndarray, time: np.ndarray, event: np.ndarray) -> d
 
 def load_critic(run_dir: str | os.PathLike[str], step: int | None = None, agent: Any = None) -> Forecaster:
     """An SRL run's critic, with `probability_within(state, goal, steps)` and `median_time(state, goal)`.
+
+    `survival(state, goal, action=None)` gives the whole curve S(t), and `q(state, goal, action=None)` the paper's Q.
 
     It can be too hopeful, since it learns mostly from goals that were reached. `jaxgcrl eval` measures this.
     `step` and `agent` are as for `load_policy`.
