@@ -85,10 +85,9 @@ class LoopRunner(Runner):
             due = waited >= 60 * run.checkpoint_minutes or bool(row and (cheap or ending))
             due_anywhere, stopping = largest_of_all_processes(due, stop.received)
             if row and is_first_process():
-                for folder in filter(
-                    None, (self.folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir)
-                ):
-                    save_snapshot(Path(folder), loop.steps, loop.params)
+                for folder in (self.folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir):
+                    if folder:
+                        save_snapshot(Path(folder), loop.steps, loop.params)
             if due_anywhere or stopping:
                 started = time.monotonic()
                 self._save(loop, config)
