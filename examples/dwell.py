@@ -26,7 +26,7 @@ class Curling(Env):
 
     def step(self, state: State, action: jax.Array) -> State:
         position, speed, goal = state.obs
-        speed = 0.7 * speed + 0.3 * jnp.maximum(2 * action[0] - 1, 0)
+        speed = 0.85 * speed + 0.15 * jnp.maximum(2 * action[0] - 1, 0)
         position += 0.6 * speed
         success = (jnp.abs(position - goal) < self.goal_reach_thresh).astype(float)
         return state.replace(obs=jnp.array([position, speed, goal]), reward=success, metrics={"success": success})

@@ -74,8 +74,8 @@ def test_the_dwell_makes_an_agent_stay_where_an_overshoot_cannot_be_undone():
     printed = subprocess.run(example, env=os.environ | {"XLA_FLAGS": ""}, capture_output=True, text=True, check=True)
     (_, *hits), (_, *stays) = (map(float, line.split()) for line in printed.stdout.splitlines()[-2:])
     # The success rate, the steps of 50 in the goal, and the exit probability at k = 1.
-    assert hits[0] > 0.9 and hits[1] < 10 and hits[2] > 0.9
-    assert stays[0] > 0.9 and stays[1] > 25 and stays[2] < 0.3
+    assert hits[0] > 0.9 and hits[1] < stays[1] / 2 and hits[2] > 0.7
+    assert stays[0] > 0.9 and stays[1] > 20 and stays[2] < 0.3
 
 
 def trained(flags):

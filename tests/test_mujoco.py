@@ -234,12 +234,21 @@ OWN = "--env test_mujoco:Own --preset smoke --depth 1"
 
 
 @pytest.mark.slow
-def test_resuming_is_exact_and_a_run_can_move_to_mjx(jaxgcrl, monkeypatch):
+def test_resuming_is_exact(jaxgcrl, monkeypatch):
+    # Other tests compare this model with MJX, which takes a minute to compile.
+    monkeypatch.setattr("jaxgcrl_srl.envs.agreement.compare_steps", lambda _: (True, "the test says so"))
     assert "physics  MuJoCo's C library" in jaxgcrl(f"train {OWN} --run-dir run").out
-    shutil.copytree("run", "moved")
     for folder in ("run", "unbroken"):
         jaxgcrl(f"train {OWN} --run-dir {folder} --total-env-steps 1280")
     assert_same_state("run", "unbroken")
+
+
+@pytest.mark.slow
+@pytest.mark.occasional
+def test_a_run_can_move_to_mjx(jaxgcrl, monkeypatch):
+    jaxgcrl(f"train {OWN} --run-dir run")
+    shutil.copytree("run", "moved")
+    jaxgcrl(f"train {OWN} --run-dir run --total-env-steps 1280")
     # As on a GPU.
     monkeypatch.setattr("jaxgcrl_srl.envs.agreement._misuse_of_our_state", lambda _: "of the test")
     assert "physics  MJX" in jaxgcrl(f"train {OWN} --run-dir moved --total-env-steps 1280").out
