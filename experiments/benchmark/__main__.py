@@ -9,6 +9,7 @@ import os
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
 import functools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: tuple[int, ...] = (64,
     # Some of them start processes, which need their share of a GPU's memory.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     cli.tune_process()
+    warnings.filterwarnings("ignore", "overflow encountered in cast")
     chosen = [BENCHMARKS[name] for name in only]
     chosen += [functools.partial(processes.against_release, release=release)] if release else []
     for count in envs:

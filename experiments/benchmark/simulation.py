@@ -62,6 +62,9 @@ def arm_steps(envs: int) -> Iterator[Ratio]:
         jax.jit(jax.vmap(theirs.reset))(jax.random.split(jax.random.PRNGKey(0), few)),
         jax.jit(jax.vmap(theirs.step)),
     )
+    # MJX's solver takes longer once the arms touch things.
+    for number in range(count // 2):
+        state = step(state, actions[:few, number])
     calls = lambda: workers.program(seeds, np.uint32(1), {}, started), bare, lambda: step(state, actions[:few, 0])
     fast, floor, slow = np.array([count * envs, count * envs, few]) / seconds(*calls, rounds=3)
     yield Ratio("arm_push_easy steps/s, over JaxGCRL's", fast / slow, f"{fast:,.0f} and {slow:,.1f}")
