@@ -35,6 +35,7 @@ _NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "en
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
 _PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
 _COLUMNS, _DASHES = 4, ("-", "--", "-.")
+_LEGEND_ROW = 0.19  # In inches.
 
 
 class Plate(NamedTuple):
@@ -54,11 +55,13 @@ class _Key:
         round_, colour = divmod(self._labels.index(label), len(PALETTE))
         return {"color": PALETTE[colour], "linestyle": _DASHES[round_ % len(_DASHES)]}
 
-    def draw(self, figure: Figure) -> None:
+    def draw(self, figure: Figure, style: Style) -> None:
         looks = {label: self.look(label) for label in self._labels} | self.extras
         columns = max(int(figure.get_figwidth() / (0.6 + 0.07 * max(map(len, looks)))), 1)
         handles = [Line2D([], [], **look) for look in looks.values()]
         figure.legend(handles, list(looks), loc="outside lower center", ncols=columns)
+        if not style.height:
+            figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * math.ceil(len(looks) / columns))
 
 
 class _Ticks:
@@ -112,7 +115,7 @@ def _grid(
     columns, bands = min(len(titles), most), math.ceil(len(titles) / most)
     in_one_row = len(titles) == 1 and len(quantities) <= most
     shape = (1, len(quantities)) if in_one_row else (bands * len(quantities), columns)
-    size = style.width or 3.2 * shape[1], style.height or 2.3 * shape[0] + 0.5
+    size = style.width or 3.2 * shape[1], style.height or 2.3 * shape[0] + 0.2
     figure = Figure(figsize=size, layout="constrained")
     cells, panels = figure.add_gridspec(*shape), []
     for number, title in enumerate(titles):
@@ -156,7 +159,7 @@ def _curves(study: Study, style: Style, clock: str) -> Figure:
             _set_range(axes, metric)
     if any(group.unfinished for group in study.groups):
         key.extras["an unfinished run"] = {"color": "grey", "linestyle": ":", "linewidth": 1}
-    key.draw(figure)
+    key.draw(figure, style)
     return figure
 
 
@@ -216,7 +219,7 @@ def _finals(study: Study, style: Style, axis: str, tasks: list[list[list[Group]]
             for series in task:
                 _draw_series(axes, series, ticks, metric, key.look(study.label(series[0], axis)))
             ticks.draw(axes, metric)
-    key.draw(figure)
+    key.draw(figure, style)
     return figure
 
 
@@ -238,7 +241,7 @@ def _exits(study: Study, style: Style, tasks: list[list[list[Group]]]) -> Figure
                 _draw_series(panel[GOAL_OCCUPANCY], series, ticks, metric, look | {"linestyle": dash, "marker": mark})
         for metric, axes in panel.items():
             ticks.draw(axes, metric)
-    key.draw(figure)
+    key.draw(figure, style)
     return figure
 
 
@@ -254,7 +257,7 @@ def _bounds(study: Study, style: Style, tasks: list[list[list[Group]]]) -> Figur
             for group in groups:
                 colour = key.look(study.label(group))["color"]
                 axes.plot(group.finals(GOAL_OCCUPANCY), group.finals(metric), "o", color=colour, markersize=4)
-    key.draw(figure)
+    key.draw(figure, style)
     return figure
 
 

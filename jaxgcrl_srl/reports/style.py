@@ -43,7 +43,7 @@ class Style:
     width: float | None = None
     """Of each figure, in inches, as 3.25 for a column. The text keeps its size. By default 3.2 for each panel."""
     height: float | None = None
-    """Of each figure, in inches. By default 2.3 for each row of panels."""
+    """Of each figure, in inches. By default 2.3 for each row of panels, and room for the legend."""
 
     def __post_init__(self) -> None:
         require_range(self, "width height", 1.5, 50)
