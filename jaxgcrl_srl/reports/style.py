@@ -58,7 +58,7 @@ def figure_style() -> contextlib.AbstractContextManager[Any]:
 
 def find_fonts(drawing: Artist) -> None:
     """Matplotlib draws a box for a character that its font lacks. Lend it another font, or write the code point."""
-    for text in drawing.findobj(Text):
+    for text in (part for part in drawing.findobj() if isinstance(part, Text)):
         fonts = {character: _font_with(character) for character in text.get_text() if not character.isascii()}
         if fonts:
             text.set_fontfamily([*text.get_fontfamily(), *dict.fromkeys(filter(None, fonts.values()))])

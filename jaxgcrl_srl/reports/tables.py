@@ -171,7 +171,7 @@ def curves(study: Study) -> list[Record]:
     """One record for each run and evaluation."""
     records, varying = [], ["env", "agent", *study.varying()]
     for group in study.groups:
-        shared = {"task": study.title(group), "label": study.label(group)}
+        shared: Record = {"task": study.title(group), "label": study.label(group)}
         for name in varying:
             value = group.settings.get(name)
             shared.setdefault(name, json.dumps(value) if isinstance(value, list | dict) else value)
