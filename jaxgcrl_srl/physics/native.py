@@ -34,6 +34,7 @@ _DERIVED = (
 _OUTPUTS = ("qpos", "qvel", "act", "qacc_warmstart", *_DERIVED)
 # Where MJX would give NaN, the library starts again from time 0. A step that begins at this time shows that.
 _LATE = 1e6
+_LAST_WITH_MJXS_DAMPING = 327  # The latest version that is known to have it.
 _BATCHED = {"vmap_method": "expand_dims"} if "vmap_method" in inspect.signature(jax.pure_callback).parameters else None
 
 NativeState: Any = struct.dataclass(
@@ -45,6 +46,7 @@ NativeState: Any = struct.dataclass(
 class NativePipeline:
     def __init__(self, sys: System, n_frames: int) -> None:
         self._model, self._n_frames, self._local = _model_of(sys), n_frames, threading.local()
+        self._integrated = _without_force_limits(self._model)
         blank = mujoco.MjData(self._model)
         self._blank = {name: np.array(getattr(blank, name)) for name in (*_INPUTS, *_DERIVED)}
         self._blank["xmat"] = self._blank["xmat"].reshape(-1, 3, 3)
@@ -103,10 +105,20 @@ class NativePipeline:
             if is_finite[row]:
                 mujoco.mj_setState(model, data, rows[row], self._signature)
                 data.time = _LATE
-                mujoco.mj_step(model, data, frames) if frames else mujoco.mj_forward(model, data)
+                self._substeps(data, frames) if frames else mujoco.mj_forward(model, data)
                 np.concatenate(local["views"], out=out[row], casting="same_kind")
             if not is_finite[row] or data.time < _LATE:
                 out[row] = np.nan
+
+    def _substeps(self, data: Any, frames: int) -> None:
+        if self._integrated is None:
+            mujoco.mj_step(self._model, data, frames)
+            return
+        # The stages of `mj_step`, with the other model in the last.
+        for _ in range(frames):
+            for stage in (mujoco.mj_checkPos, mujoco.mj_checkVel, mujoco.mj_forward, mujoco.mj_checkAcc):
+                stage(self._model, data)
+            mujoco.mj_implicit(self._integrated, data)
 
 
 _pool = ThreadPoolExecutor(os.cpu_count(), "mujoco")
@@ -132,6 +144,19 @@ def _model_of(sys: System) -> Any:
             elif isinstance(loaded, int | float) and theirs is not model:
                 setattr(theirs, field.name, float(str(np.float32(value))) if isinstance(loaded, float) else int(value))
     _check_agrees(model)
+    return model
+
+
+def _without_force_limits(model: Any) -> Any:
+    """The model for the implicit integrator alone, or None if it can have the same one.
+
+    Later versions of the library leave a saturated actuator's damping out of that integrator. MJX keeps it in.
+    """
+    is_implicit = model.opt.integrator == mujoco.mjtIntegrator.mjINT_IMPLICITFAST
+    if mujoco.mj_version() <= _LAST_WITH_MJXS_DAMPING or not (is_implicit and model.actuator_forcelimited.any()):
+        return None
+    model = copy.copy(model)
+    model.actuator_forcelimited[:] = False
     return model
 
 
