@@ -24,6 +24,8 @@ SETTINGS = {"wandb_project_name": "p", "wandb_group": "g", "exp_name": "e", "wan
 def fresh_client(tmp_path, monkeypatch):
     for name in ("WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
         monkeypatch.setenv(name, str(tmp_path / "client"))
+    # wandb never clears a disabled run, which another test in this process may have made.
+    monkeypatch.setattr(wandb, "run", None)
     yield
     wandb.teardown()
 
