@@ -24,6 +24,7 @@ from ..training.devices import mean_of_devices
 from . import contract
 from . import presets as tables
 from .agent import Agent, Names, chosen_settings
+from .termination import TerminationCritic
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
 WIDEST = 16_384
@@ -59,6 +60,8 @@ class ActorCritic(Agent, abc.ABC):
     """The entropy, for each action dimension, that the temperature steers the actor to."""
     chunk: int = 1
     """Actions that the actor gives at once, which are then played open loop."""
+    termination_critic: float = 0.0
+    """Learn Z, the discounted share of steps before a termination, and add this times log Z to the actor's objective."""
     unroll_length: int = 62
     """Steps of each environment between rounds of updates."""
     min_replay_size: int = 1000
@@ -77,7 +80,7 @@ class ActorCritic(Agent, abc.ABC):
     presets: ClassVar = tables.ACTOR_CRITIC
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
-    departures: ClassVar[Names] = ("chunk", "future_discounting")
+    departures: ClassVar[Names] = ("chunk", "future_discounting", "termination_critic")
     """The settings that make it an extension of its published method, when they differ from their defaults."""
 
     def __post_init__(self) -> None:
@@ -91,7 +94,7 @@ class ActorCritic(Agent, abc.ABC):
         require_range(self, "batch_size", 1, 2**20)
         require_range(self, "policy_lr critic_lr", 0, strict=True)
         require_range(self, "steps_per_update", 1e-3)
-        require_range(self, "alpha_lr min_replay_size sample_window", 0)
+        require_range(self, "alpha_lr min_replay_size sample_window termination_critic", 0)
         require_range(self, "discounting future_discounting", 0, 1, strict=True)
         require_range(self, " ".join(self.shares), 0, 1)
         # No distribution on (−1, 1) has more entropy than log 2.
@@ -162,17 +165,37 @@ class ActorCritic(Agent, abc.ABC):
             "critic": self.init_critic(task, critic_key),
             "log_alpha": jnp.zeros(()),
         }
-        return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
+        learner = Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
+        if self.termination_critic:
+            return TerminationCritic(self, task).added_to(learner, jax.random.fold_in(key, 2))
+        return learner
+
+    def _experience(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike) -> Any:
+        """What the loop draws for one `_learn_from`. Half a batch is enough for the termination critic."""
+        batch = self.sample(task, replay, key, size, updates)
+        if not self.termination_critic:
+            return batch, None
+        return batch, TerminationCritic(self, task).sample(replay, jax.random.fold_in(key, 2), max(size // 2, 1))
+
+    def _learn_from(self, task: Task, learner: Learner, experience: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        batch, backup = experience
+        learned, metrics = self.learn(task, learner, batch, key)
+        if backup is None:
+            return learned, metrics
+        # A subclass's `update` may return only what it knows of.
+        learned = Learner(learner.params | learned.params, learner.optimiser | learned.optimiser)
+        learned, more = TerminationCritic(self, task).update(learned, backup, jax.random.fold_in(key, 2))
+        return learned, metrics | more
 
     def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        """What the loop calls. `Extensions` works here, round every override of `update`, in any order of bases."""
+        """One update. `Extensions` works here, round every override of `update`, in any order of bases."""
         return self.update(task, learner, batch, key)
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
         optimisers, params, states = self._optimisers(), dict(learner.params), {}
         trained = {name: params[name] for name in optimisers}
-        gradients, metrics = mean_of_devices(jax.grad(self._loss, has_aux=True)(trained, task, batch, key))
+        gradients, metrics = mean_of_devices(jax.grad(self._loss, has_aux=True)(trained, params, task, batch, key))
         for name, adam in optimisers.items():
             steps, states[name] = adam.update(gradients[name], learner.optimiser[name])
             params[name] = optax.apply_updates(params[name], steps)
@@ -183,12 +206,14 @@ class ActorCritic(Agent, abc.ABC):
         """Whether each device may take the gradient of its own rows. It may not if the loss compares rows, as CRL's."""
         return False
 
-    def _loss(self, params: Params, task: Task, batch: Any, key: jax.Array) -> tuple[jax.Array, Metrics]:
-        """The three losses summed; each has a gradient for its own parameters only."""
-        fixed = jax.lax.stop_gradient(params)
+    def _loss(self, params: Params, fixed: Params, task: Task, batch: Any, key: jax.Array) -> tuple[jax.Array, Metrics]:
+        """The three losses summed. Each has a gradient for its own `params` only, and reads the others in `fixed`."""
         critic_loss, metrics = self.critic_loss(task, params["critic"], batch)
         action, log_density = self.sample_action(task, params["actor"], batch.state, batch.actor_goal, key)
         value = self.objective(task, fixed["critic"], batch, action)
+        if self.termination_critic:
+            logit = TerminationCritic(self, task).logit(fixed["termination"], batch.state, action)
+            value += self.termination_critic * jax.nn.log_sigmoid(logit)
         # The paper's L_actor.
         actor_loss = jnp.mean(jnp.exp(fixed["log_alpha"]) * log_density - value)
         entropy = jax.lax.stop_gradient(-jnp.mean(log_density))

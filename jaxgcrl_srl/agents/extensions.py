@@ -24,7 +24,7 @@ from ..training.devices import rows_of_devices
 from . import presets as tables
 from .actor_critic import ActorCritic
 from .agent import Names
-from .landmarks import build_map, empty_map, waypoint
+from .landmarks import build_map, empty_map, waypoint, within_reach
 
 _ANNEALED_RATE = 0.1
 _ITERATIONS_FOR_A_MAP, _MOVES_FOR_A_LANDMARK, _STEPS_IN_A_MOVE = 10, 128, 8
@@ -51,6 +51,8 @@ class Extensions(ActorCritic):
     """The probability that a step outside the goal does."""
     landmarks: int = 0
     """Map the visited goal space with this many landmarks, and give the actor a waypoint on the shortest route."""
+    max_goal_distance: float = 0.0
+    """In goal radii. For a farther goal or waypoint, the actor is given the point this far toward it. 0 is no limit."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
     nearby_share: float = 0.0
@@ -63,6 +65,7 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
+        "max_goal_distance",
     )
     presets: ClassVar = tables.EXTENSIONS
 
@@ -71,7 +74,7 @@ class Extensions(ActorCritic):
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
-        require_range(self, "anneal_steps", 0)
+        require_range(self, "anneal_steps max_goal_distance", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
@@ -89,10 +92,12 @@ class Extensions(ActorCritic):
     # Acting.
 
     def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array:
-        """A waypoint stands in for the goal, the state is normalised, and the actor's EMA acts."""
+        """A near waypoint stands in for the goal, the state is normalised, and the actor's EMA acts."""
         state, goal = task.split(observation)
         if self.landmarks:
             goal = waypoint(params["landmarks"], task.achieved(state), goal)
+        if self.max_goal_distance:
+            goal = within_reach(task.achieved(state), goal, self.max_goal_distance * task.radius)
         actor = params["averaged_actor" if "averaged_actor" in params else "actor"]
         return self._chunk(task, actor, self.shown(task, params, state), goal, noise)
 

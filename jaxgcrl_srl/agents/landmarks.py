@@ -74,6 +74,12 @@ def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
     return jnp.where(chosen[..., None] == _DIRECT, goal, positions[chosen])
 
 
+def within_reach(position: jax.Array, goal: jax.Array, reach: float) -> jax.Array:
+    """The goal, or the point `reach` toward it. Toward a goal beyond those it was trained on, an actor may not move."""
+    distance = jnp.linalg.norm(goal - position, axis=-1, keepdims=True)
+    return jnp.where(distance <= reach, goal, position + (goal - position) * reach / jnp.maximum(distance, reach))
+
+
 def with_map_for(params: dict[str, Any], trained: EnvSpec, played: EnvSpec) -> dict[str, Any]:
     """An agent's parameters for another environment: its map is scaled with the maze. Warns if it cannot fit."""
     if "landmarks" not in params:

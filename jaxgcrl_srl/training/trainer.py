@@ -202,11 +202,11 @@ class Trainer:
         _, _, iteration, _ = seeds.astype(float)
         updates = (iteration - self.schedule.warm_up) * self.schedule.updates_per_iteration
         sample = self.devices.each(
-            lambda key, replay, updates: self.agent.sample(self.task, replay, key, share, updates), SPLIT, REPEATED
+            lambda key, replay, updates: self.agent._experience(self.task, replay, key, share, updates), SPLIT, REPEATED
         )
 
-        def learn(key: jax.Array, learner: Learner, batch: Any) -> tuple[Learner, Metrics]:
-            return self.agent.learn(self.task, learner, batch, key)
+        def learn(key: jax.Array, learner: Learner, experience: Any) -> tuple[Learner, Metrics]:
+            return self.agent._learn_from(self.task, learner, experience, key)
 
         # The compiler splits any loss rightly, but on CPUs it makes the devices meet for each array's gradient.
         if getattr(self.agent, "_splits_batch", False):
