@@ -61,7 +61,7 @@ class ActorCritic(Agent, abc.ABC):
     chunk: int = 1
     """Actions that the actor gives at once, which are then played open loop."""
     termination_critic: float = 0.0
-    """Learn Z, the discounted share of steps before a termination, and add this times log Z to the actor's objective."""
+    """Learn Z, the discounted fraction of steps before a termination. The actor also maximises this times log Z."""
     unroll_length: int = 62
     """Steps of each environment between rounds of updates."""
     min_replay_size: int = 1000
