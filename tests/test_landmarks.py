@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgcrl_srl.agents.landmarks import build_map, empty_map, waypoint
+from jaxgcrl_srl.agents.landmarks import build_map, empty_map, planned_route, waypoint, within_reach
 
 
 def is_free(points):
@@ -39,3 +39,16 @@ def test_following_the_waypoints_leads_round_the_wall_with_room_and_no_detour(co
 def test_a_near_goal_and_any_goal_on_an_empty_map_are_headed_for_directly(corridor):
     np.testing.assert_array_equal(waypoint(corridor, np.array([2.0, 1]), np.array([2.5, 1.5])), [2.5, 1.5])
     np.testing.assert_array_equal(waypoint(empty_map(4, 2), np.zeros((3, 2)), np.full((3, 2), 9.0)), np.full((3, 2), 9))
+
+
+def test_a_planned_route_goes_round_the_wall_and_one_on_an_empty_map_is_straight(corridor):
+    start, goal = np.array([2.0, 1.0]), np.array([10.0, 1.0])
+    route = planned_route(corridor, start, goal)
+    np.testing.assert_array_equal(route[[0, 1, -1]], [start, waypoint(corridor, start, goal), goal])
+    assert is_free(np.linspace(route[:-1], route[1:], 10).reshape(-1, 2)).all()
+    np.testing.assert_array_equal(planned_route(empty_map(4, 2), start, goal), [start, goal])
+
+
+def test_only_a_goal_beyond_reach_is_drawn_nearer():
+    goals = np.array([[7.0, 9], [2, 1], [1, 1]])
+    np.testing.assert_allclose(within_reach(np.ones(2), goals, 5.0), [[4, 5], [2, 1], [1, 1]])

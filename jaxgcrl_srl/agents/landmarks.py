@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..envs.registry import EnvSpec
 
@@ -74,6 +75,16 @@ def waypoint(landmarks: Map, position: jax.Array, goal: jax.Array) -> jax.Array:
     return jnp.where(chosen[..., None] == _DIRECT, goal, positions[chosen])
 
 
+def planned_route(landmarks: Map, start: np.ndarray, goal: np.ndarray) -> np.ndarray:
+    """The start, the waypoints of a robot that reached each in turn, and the goal: [points, G]."""
+    positions, waypoints = np.asarray(landmarks["positions"]), np.asarray(landmarks["waypoints"])
+    here, last = (int(_squares(np.asarray(point), positions).argmin()) for point in (start, goal))
+    route: list[int] = []
+    while (here := waypoints[here, last]) != _DIRECT and here not in route:
+        route.append(here)
+    return np.vstack([start, positions[route], goal])
+
+
 def within_reach(position: jax.Array, goal: jax.Array, reach: float) -> jax.Array:
     """The goal, or the point `reach` toward it. Toward a goal beyond those it was trained on, an actor may not move."""
     distance = jnp.linalg.norm(goal - position, axis=-1, keepdims=True)
@@ -132,6 +143,6 @@ def _nearest(points: jax.Array, landmarks: jax.Array) -> jax.Array:
     return jnp.argmin(_squares(points, landmarks), axis=-1)
 
 
-def _squares(points: jax.Array, others: jax.Array) -> Any:
+def _squares(points: Any, others: Any) -> Any:
     """Squared distances: [..., G], [M, G] -> [..., M]."""
     return sum((points[..., i, None] - others[:, i]) ** 2 for i in range(others.shape[1]))
