@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 import tyro
 
+from ..agents.landmarks import planned_route
 from ..envs.layouts import Maze, maze_of
 from ..errors import UserError, require_range
-from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories, is_planar
+from ..reports.maps import animate, draw_goals, draw_routes, draw_time_map, draw_trajectories, is_planar
 from ..runs.evaluate import Player, PlaySettings
 from ..runs.stored import CAUTION, Forecaster
+from ..runs.video import write_video
 from ..runs.viewer import EpisodeViewer
 from ..training.evaluation import Outcomes, by_goal
 from .flags import parse
@@ -25,6 +27,8 @@ class Render(PlaySettings):
     """The run's folder."""
     episodes: int = 32
     """Number of episodes in the pictures."""
+    video: bool = False
+    """Also write that episode as episode.mp4, in 3D. It needs OpenGL, but no display."""
     out: Path | None = None
     """Folder for the files. By default, render/ in the run's."""
 
@@ -39,6 +43,8 @@ def main(arguments: Sequence[str]) -> int:
     viewer = EpisodeViewer(player.env, player.run.act_chunk, player.episode_length, player.simulator.action_repeat)
     if not viewer.is_possible and player.task.goal_size not in (2, 3):
         raise UserError(f"{player.env_name} has neither a physics pipeline nor goals in a plane, so nothing to draw.")
+    if flags.video and not (viewer.is_possible and player.env.sys.mj_model):
+        raise UserError(f"--video draws a MuJoCo model, and {player.env_name} has none in `sys.mj_model`.")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -48,6 +54,8 @@ def main(arguments: Sequence[str]) -> int:
         print(out / "episode.html")
     if player.task.goal_size in (2, 3):
         _draw_from_above(player, flags.episodes, out)
+    if flags.video:
+        print(write_video(out / "episode.mp4", viewer.episode(player.run.params, flags.seed)))
     return 0
 
 
@@ -59,17 +67,13 @@ def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
     title = f"{player.run.agent.full_title} on {Path(player.env_name).name} after {player.run.step:,} steps"
     print(draw_trajectories(out / "paths.png", env, task, rollouts, title))
     print(animate(out / "episodes.gif", env, task, rollouts, title))
+    if landmarks := player.run.params.get("landmarks"):
+        states, goals = task.split(rollouts.first_observation)
+        routes = [planned_route(landmarks, *ends) for ends in zip(task.achieved(states), goals, strict=True)]
+        print(draw_routes(out / "routes.png", env, landmarks["positions"], routes, title))
     if maze := maze_of(env):
-        print(
-            draw_goals(
-                out / "goals.png",
-                env,
-                maze,
-                by_goal(task, Outcomes.of(task, rollouts)),
-                player.simulator.episode_steps,
-                title,
-            )
-        )
+        scores = by_goal(task, Outcomes.of(task, rollouts))
+        print(draw_goals(out / "goals.png", env, maze, scores, player.simulator.episode_steps, title))
         if player.run.agent.forecasts:
             print(_draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png"))
 

@@ -1,4 +1,4 @@
-"""An episode as a page for Brax's viewer."""
+"""An episode to look at: as a page for Brax's viewer, or as the poses for a video."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -11,8 +11,10 @@ from brax.base import System
 from brax.envs import Env
 from brax.io import html
 
+from ..envs.task import Task
 from ..training.rollout import next_action
 from ..training.simulator import Simulator, is_non_finite
+from .video import Episode
 
 
 class EpisodeViewer:
@@ -27,18 +29,31 @@ class EpisodeViewer:
         return isinstance(getattr(self._env, "sys", None), System)
 
     def html(self, params: Any, seed: int) -> str:
-        poses, ended = jax.device_get(self._play(params, jax.random.PRNGKey(seed)))
-        steps = int(np.argmax(ended)) + 1 if ended.any() else len(ended)
-        frames = [SimpleNamespace(x=jax.tree.map(lambda leaf, t=t: leaf[t, 0], poses)) for t in range(steps)]
+        poses, observations = self._played(params, seed)
+        frames = [SimpleNamespace(x=jax.tree.map(lambda leaf, t=t: leaf[t], poses)) for t in range(len(observations))]
         system = self._env.sys.tree_replace({"opt.timestep": self._env.dt * self._simulator.action_repeat})
         return html.render(system, frames, height="100vh", colab=False)
+
+    def episode(self, params: Any, seed: int) -> Episode:
+        """The same episode as `html` shows."""
+        (poses, observations), task = self._played(params, seed), Task.of(self._env)
+        state, goals = task.split(observations)
+        achieved, seconds = np.asarray(task.achieved(state)), float(self._env.dt) * self._simulator.action_repeat
+        return Episode(self._env.sys.mj_model, poses.pos, poses.rot, achieved, np.asarray(goals), task.radius, seconds)
+
+    def _played(self, params: Any, seed: int) -> Any:
+        """(the links' poses, the observations), until the episode ends."""
+        seen, ended = jax.device_get(self._play(params, jax.random.PRNGKey(seed)))
+        steps = int(np.argmax(ended)) + 1 if ended.any() else len(ended)
+        return jax.tree.map(lambda leaf: leaf[:steps, 0], seen)
 
     def _episode(self, params: Any, key: jax.Array) -> Any:
         def step(carried: Any, age: jax.Array) -> Any:
             state, playing = carried
             action, playing = next_action(self._act(params, state.obs), playing, age)
             after = self._simulator.step(state, action, age)
-            return (after, playing), (state.pipeline_state.x, (state.done[0] != 0) | is_non_finite(after.obs)[0])
+            has_ended = (state.done[0] != 0) | is_non_finite(after.obs)[0]
+            return (after, playing), ((state.pipeline_state.x, state.obs), has_ended)
 
         start, ages = self._simulator.reset(key[None]), jnp.arange(self._simulator.episode_steps)[:, None]
         return jax.lax.scan(step, (start, self._act(params, start.obs)), ages)[1]
