@@ -8,18 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from brax.envs import Wrapper
 from flax.training.train_state import TrainState
 from helpers import configured
 from jaxgcrl.agents.crl import crl, losses
 from scipy import stats
+from scipy.spatial.transform import Rotation
 
-from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, make_env
 from jaxgcrl_srl.agents.paper_srl import SurvivalBatch
 from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
 from jaxgcrl_srl.agents.srl import OccupancyLabels
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.networks.actor import squashed_sample
-from jaxgcrl_srl.networks.features import LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
+from jaxgcrl_srl.networks.features import (
+    EgocentricFeatures,
+    LocalFeatures,
+    RelativeFeatures,
+    no_moments,
+    normalised,
+    with_batch,
+)
 from jaxgcrl_srl.networks.layers import Trunk, layer
 from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.devices import Devices
@@ -70,6 +79,31 @@ def test_the_actions_density_is_that_of_a_squashed_gaussian():
     action, log_density = jax.device_get(squashed_sample(mean, log_std, KEY))
     density = stats.norm.pdf(np.arctanh(action), mean, np.exp(log_std)) / (1 - action**2)
     assert_close(log_density, np.log(density).sum(-1), atol=1e-3)
+
+
+def test_egocentric_features_are_those_of_the_robot_turned_to_face_along_x():
+    random, ant = np.random.default_rng(0), Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
+    # A tilt about a horizontal axis, and then a turn about the vertical.
+    tilt, turn = Rotation.from_rotvec([0.3, -0.4, 0]), Rotation.from_rotvec([0, 0, 2.5])
+    facing_x, offset = random.normal(size=29), np.array([1.5, 2.0, 0])
+    state = np.r_[7, -3, facing_x[2], np.roll((turn * tilt).as_quat(), 1), facing_x[7:]]
+    state[15:18] = turn.apply(facing_x[15:18])
+    features, up = EgocentricFeatures(ant), tilt.inv().apply([0, 0, 1]) - [0, 0, 1]
+    assert_close(features.state(jnp.array(state)), np.r_[facing_x[2], 4 * up, facing_x[7:]], atol=1e-5)
+    goal = jnp.array(state[:2] + turn.apply(offset)[:2])
+    assert_close(features.goal_from(jnp.array(state), goal), np.array([9 / 6, 12 / 6, np.log(6)]), atol=1e-5)
+    assert np.flatnonzero(features.left_raw).tolist() == [0, 1, 3, 4, 5, 6, 15, 16]
+
+
+@pytest.mark.slow
+def test_egocentric_is_refused_unless_the_state_is_laid_out_as_the_ants():
+    agent, ant = SRL(egocentric=True), make_env("ant")
+    assert agent.for_env(ant).egocentric
+    shuffled = Wrapper(ant)
+    shuffled.reset = lambda key: (start := ant.reset(key)).replace(obs=start.obs[::-1])
+    for env in (shuffled, make_env("simple_u_maze")):
+        with pytest.raises(UserError, match="--no-egocentric"):
+            agent.for_env(env)
 
 
 def test_relative_goals_are_a_direction_and_a_size():
@@ -140,7 +174,7 @@ def test_states_are_standardised_by_all_the_batches_so_far_but_for_the_goals_coo
         moments = with_batch(moments, batch)
     states = batches.reshape(-1, 3)
     expected = np.stack([states[:, 0], stats.zscore(states[:, 1]), states[:, 2]], axis=1)
-    assert_close(normalised(TASK, moments, states), expected, atol=1e-4)
+    assert_close(normalised(TASK.is_goal_coordinate, moments, states), expected, atol=1e-4)
 
 
 def survival_batch(dwell):

@@ -12,17 +12,26 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import optax
+from brax.envs import Env
 from jax.typing import ArrayLike
 
 from ..data.relabeler import candidate_goals, where
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
 from ..errors import UserError, require_range
-from ..networks.features import Features, LocalFeatures, RelativeFeatures, no_moments, normalised, with_batch
+from ..networks.features import (
+    EgocentricFeatures,
+    Features,
+    LocalFeatures,
+    RelativeFeatures,
+    no_moments,
+    normalised,
+    with_batch,
+)
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import rows_of_devices
 from . import presets as tables
-from .actor_critic import ActorCritic
+from .actor_critic import ActorCritic, AgentType
 from .agent import Names
 from .landmarks import build_map, empty_map, waypoint, within_reach
 
@@ -39,6 +48,8 @@ class Extensions(ActorCritic):
     """Give the networks the goal's direction and distance too."""
     hide_position: bool = False
     """With --relative-goals, give them neither the goal's nor the agent's own position. It suits --landmarks."""
+    egocentric: bool = False
+    """With --hide-position, give the goal and the velocity in the robot's frame. The state must be as the Ant's."""
     standard_states: bool = False
     """Normalise the state, but for the goal's coordinates, by its running mean and standard deviation."""
     actor_averaging: float = 0.0
@@ -65,7 +76,7 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
-        "max_goal_distance",
+        *("max_goal_distance", "egocentric"),
     )
     presets: ClassVar = tables.EXTENSIONS
 
@@ -77,6 +88,15 @@ class Extensions(ActorCritic):
         require_range(self, "anneal_steps max_goal_distance", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
+
+    def for_env(self: AgentType, env: Env) -> AgentType:
+        assert isinstance(self, Extensions)
+        if self.egocentric and not EgocentricFeatures.suit(env):
+            raise UserError(
+                "--egocentric needs a state that is Brax's q and then qd of one robot with a free torso, and a goal "
+                "that is the torso's x and y, as the Ant's are. Add --no-egocentric."
+            )
+        return super().for_env(env)
 
     def init(self, task: Task, key: jax.Array) -> Learner:
         learner = super().init(task, key)
@@ -102,12 +122,14 @@ class Extensions(ActorCritic):
         return self._chunk(task, actor, self.shown(task, params, state), goal, noise)
 
     def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
-        return normalised(task, params["moments"], state) if "moments" in params else state
+        return normalised(self.features(task).left_raw, params["moments"], state) if "moments" in params else state
 
     def features(self, task: Task) -> Features:
         if not self.relative_goals:
             return super().features(task)
-        return LocalFeatures(task) if self.hide_position else RelativeFeatures(task)
+        if not self.hide_position:
+            return RelativeFeatures(task)
+        return EgocentricFeatures(task) if self.egocentric else LocalFeatures(task)
 
     def next_goal(
         self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
