@@ -14,25 +14,30 @@ from jaxgcrl_srl.cli.flags import last_value
 
 # Each extension that `cpu` turns on, as the flags that undo it.
 UNDO = {
-    "landmarks": "--landmarks 0",
-    "chunks": "--chunk 1",
     "occupancy_head": "--no-occupancy-head",
-    "future_discounting": "--future-discounting None",
     "mind_falls": "--no-mind-falls",
-    "relative_goals": "--no-relative-goals --no-hide-position",
-    "hidden_position": "--no-hide-position",
     "normalisation": "--no-standard-states",
-    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
+    "future_discounting": "--future-discounting None",
+    "goal_limit": "--max-goal-distance 0",
+    "chunks": "--chunk 1",
+    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
+    "termination_critic": "--termination-critic 0",
+    # Each of these three builds on the next.
+    "egocentric": "--no-egocentric",
+    "hidden_position": "--no-egocentric --no-hide-position",
+    "relative_goals": "--no-egocentric --no-hide-position --no-relative-goals",
+    # Without the position, nothing could learn where the walls are.
+    "landmarks": "--landmarks 0 --no-egocentric --no-hide-position --max-goal-distance 0",
 }
-_SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
-_ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
+_ABLATION = "--agents srl --envs ant_big_maze --seeds 101 102 --total-env-steps 1e6 --anneal-steps 1e6 --num-evals 1"
 
 # Relative, because a run's settings record the path as it was given.
 _UNSEEN_MAZE = shlex.quote(os.path.relpath(Path(__file__).with_name("behind_walls.txt")))
 
 
+_SHORT = ""
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 
@@ -51,8 +56,8 @@ STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
     "without": Study(
         "SRL+ there without one extension",
-        {"whole": f"{_ABLATION} --seeds 101"}
-        | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
+        {"whole": _ABLATION}
+        | {f"no_{name}": f"{_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
     "others": Study(
         "SRL+ on other tasks",
