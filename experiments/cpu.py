@@ -14,30 +14,24 @@ from jaxgcrl_srl.cli.flags import last_value
 
 # Each extension that `cpu` turns on, as the flags that undo it.
 UNDO = {
+    "landmarks": "--landmarks 0 --no-hide-position",
+    "chunks": "--chunk 1",
     "occupancy_head": "--no-occupancy-head",
+    "future_discounting": "--future-discounting None",
     "mind_falls": "--no-mind-falls",
+    "relative_goals": "--no-relative-goals --no-hide-position",
+    "hidden_position": "--no-hide-position",
     "normalisation": "--no-standard-states",
+    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
-    "future_discounting": "--future-discounting None",
-    "goal_limit": "--max-goal-distance 0",
-    "chunks": "--chunk 1",
-    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
-    "termination_critic": "--termination-critic 0",
-    # Each of these three builds on the next.
-    "egocentric": "--no-egocentric",
-    "hidden_position": "--no-egocentric --no-hide-position",
-    "relative_goals": "--no-egocentric --no-hide-position --no-relative-goals",
-    # Without the position, nothing could learn where the walls are.
-    "landmarks": "--landmarks 0 --no-egocentric --no-hide-position --max-goal-distance 0",
 }
-_ABLATION = "--agents srl --envs ant_big_maze --seeds 101 102 --total-env-steps 1e6 --anneal-steps 1e6 --num-evals 1"
+_ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
-# Relative, because a run's settings record the path as it was given.
-_UNSEEN_MAZE = shlex.quote(os.path.relpath(Path(__file__).with_name("behind_walls.txt")))
-
-
-_SHORT = ""
+# Relative, because a run's settings record a path as it was given.
+_ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
+_UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/behind_walls.txt"))
+_FAR = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/far_goals.toml'))}"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 
@@ -56,19 +50,28 @@ STUDIES = {
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
     "without": Study(
         "SRL+ there without one extension",
-        {"whole": _ABLATION}
-        | {f"no_{name}": f"{_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
+        {"whole": f"{_ABLATION} --seeds 101"}
+        | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
-    "others": Study(
-        "SRL+ on other tasks",
+    "scales": Study(
+        "SRL+ with examples/far_goals.toml there, at scales 4, 8 and 16",
         {
-            "point": "--agents srl --envs simple_u_maze simple_big_maze --seeds 4 5 6",
-            "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
-            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
-            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
-            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
-            "ant": "--agents srl --envs ant --seeds 4 5 6",
+            "scale_4": f"{_FAR} --envs ant_big_maze --seeds 11 12 13",
+            "scale_8": f"{_FAR} --envs ant_big_maze --seeds 11 12 13 --maze-size-scalings 8",
+            "scale_16": f"{_FAR} --envs ant_big_maze --seeds 11 12 --maze-size-scalings 16 "
+            "--total-env-steps 8e6 --anneal-steps 8e6",
         },
+    ),
+    "other_mazes": Study(
+        "SRL+ with that file in the open and in other mazes",
+        {
+            "open": f"{_FAR} --envs ant --seeds 11 12 13 --total-env-steps 2e6 --anneal-steps 2e6",
+            "hardest": f"{_FAR} --envs ant_hardest_maze --seeds 11",
+            "unseen": f"{_FAR} --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
+        },
+    ),
+    "point": Study(
+        "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}
     ),
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",

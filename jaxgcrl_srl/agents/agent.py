@@ -56,7 +56,7 @@ class Agent:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
         settings = {"total_env_steps": laptop_steps(name, env, action_size)} if name in ("small", "cpu") else {}
         for kind, table in tables.items():
-            for row in (name, f"{name}/{env and env.kind}", f"{name}/{env and env.walker}"):
+            for row in (name, f"{name}/{env and env.kind}", f"{name}/{env and env.robot}"):
                 settings |= table.get(row, {})
             if env and vars(kind).get("forecasts"):
                 # The SRL paper's settings for this task. Its dwell belongs to the task, and holds under every preset.

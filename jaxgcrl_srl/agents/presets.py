@@ -1,7 +1,7 @@
 """Every preset of the agents on our loop: one table for each agent, of its settings and the run's.
 
 `paper` is the settings' own defaults. A row such as "cpu/navigation" is laid over "cpu" for that kind of task,
-and one such as "cpu/ant" over both for that robot. A user's class lays its table over those of its bases.
+and "cpu/point" over both for that robot. A user's class lays its table over those of its bases.
 """
 
 from typing import Any
@@ -29,11 +29,10 @@ _EXTENDED: Settings = {
     **{"relative_goals": True, "standard_states": True, "actor_averaging": 0.995},
 }
 _ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005}
-# In a large maze the Ant needs long episodes, and long attempts at a goal, to map the far corners.
-_ANT: Settings = {
-    **{"egocentric": True, "termination_critic": 1500.0, "max_goal_distance": 12.0, "give_up_chance": 0.003},
-    **{"train_episode_length": 3000, "steps_per_update": 64.0, "total_env_steps": 4_000_000, "num_evals": 8},
-}
+# The point robot never terminates, so only a weight on occupancy, and practice at a goal, keep it there.
+_POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
+# Its steps cost almost nothing, and it takes many to find every dead end.
+_POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0, "total_env_steps": 2_000_000}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
@@ -46,7 +45,7 @@ SRL: Presets = {
     "small/manipulation": _ARM | {"horizon": 100},
     "cpu": _CPU | _HAZARDS | _EXTENDED | {"encoder_stem": True, "occupancy_head": True},
     "cpu/navigation": _ROUTES,
-    "cpu/ant": _ANT,
+    "cpu/point": _POINT,
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }

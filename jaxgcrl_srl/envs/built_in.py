@@ -44,15 +44,14 @@ class Entry:
     """Whether it is a legged robot in a maze."""
     kind: str = "general"
     """One of TASK_KINDS, by which a preset chooses what suits the task."""
-    walker: str = ""
-    """The robot that goes to the goal, if a preset has settings for it."""
+    robot: str = ""
+    """Its name in the presets' tables, if they have settings for this robot alone."""
 
 
 _ANT, _ANT_AND_OBJECT, _HUMANOID = Sizes(31, 8, 2, 0.5), Sizes(33, 8, 2, 0.5), Sizes(271, 17, 3, 0.5)
 _PUSHER, _CUBE = Sizes(23, 7, 3, 0.1), Sizes(21, 5, 3, 0.1)
 _ARM: dict[str, Any] = {"kind": "manipulation"}
 _WALKS: dict[str, Any] = {"kind": "navigation"}
-_ANT_WALKS = _WALKS | {"walker": "ant"}
 _HUMANOID_SETTINGS = {"dwell": 32, "batch_size": 1024}
 
 
@@ -73,8 +72,8 @@ def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS._
 
 
 BUILT_IN_ENVS: dict[str, Entry] = {
-    **_listed("ant", _ANT, "spring", **_ANT_WALKS),
-    **_listed("ant_random_start", _ANT, "spring", **_ANT_WALKS),
+    **_listed("ant", _ANT, "spring", **_WALKS),
+    **_listed("ant_random_start", _ANT, "spring", **_WALKS),
     **_listed("ant_ball", _ANT_AND_OBJECT, "spring"),
     **_listed("ant_push", _ANT_AND_OBJECT, "mjx", backends=("mjx",)),
     **_listed("humanoid", _HUMANOID, "spring", paper=_HUMANOID_SETTINGS, **_WALKS),
@@ -100,8 +99,8 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_push_hard": _arm(jaxgcrl.ArmPushHard, _CUBE, discounting=0.99),
     "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
     "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
-    **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0, walker="point", **_WALKS)),
-    **_mazes("ant", replace(_walker(_ANT, jaxgcrl.AntMaze, 4.0), **_ANT_WALKS)),
+    **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0, robot="point", **_WALKS)),
+    **_mazes("ant", _walker(_ANT, jaxgcrl.AntMaze, 4.0)),
     **_mazes("humanoid", _walker(_HUMANOID, jaxgcrl.HumanoidMaze, 2.0, **_HUMANOID_SETTINGS)),
     **_mazes("ant_ball", replace(_walker(_ANT_AND_OBJECT, jaxgcrl.AntBallMaze, 4.0), kind="general"), ball_layout),
 }
