@@ -117,6 +117,7 @@ def test_an_environment_without_physics_gets_its_paths_drawn(stored, jaxgcrl):
     assert jaxgcrl("render moved").out.split() == ["moved/render/paths.png", "moved/render/episodes.gif"]
     assert Image.open("moved/render/episodes.gif").n_frames > 20
     assert imread("moved/render/paths.png").std() > 0
+    assert "draws a MuJoCo model" in jaxgcrl("render moved --video", status=2).err
 
 
 @pytest.mark.slow
