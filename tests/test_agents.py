@@ -259,14 +259,20 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()
 
 
-def test_the_cpu_preset_differs_between_environments_only_by_its_rule_for_the_steps():
-    steps = {"simple_big_maze": 1_000_000, "ant": 4_000_000, "ant_big_maze": 12_000_000, "humanoid": 8_500_000}
+def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps():
+    steps = {"cheetah": 3_000_000, "ant": 4_000_000, "ant_big_maze": 12_000_000, "humanoid": 8_500_000}
     configurations = [configured(["--env", env, "--preset", "cpu"]) for env in steps]
     assert [configuration.run.total_env_steps for configuration in configurations] == list(steps.values())
     assert all(
         configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
     )
     assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in configurations}) == 1
+
+
+def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
+    point, ant = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "ant_big_maze"))
+    assert (point.next_goal_chance, ant.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
+    assert point.anneal_steps == 2_000_000
 
 
 @pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])
