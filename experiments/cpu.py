@@ -26,6 +26,7 @@ UNDO = {
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
 }
+_SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
 
 # Relative, because a run's settings record a path as it was given.
@@ -53,8 +54,18 @@ STUDIES = {
         {"whole": f"{_ABLATION} --seeds 101"}
         | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
+    "others": Study(
+        "SRL+ on the Ant's other tasks",
+        {
+            "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
+            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
+            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
+            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
+            "ant": "--agents srl --envs ant --seeds 4 5 6",
+        },
+    ),
     "scales": Study(
-        "SRL+ with examples/far_goals.toml there, at scales 4, 8 and 16",
+        "SRL+ with examples/far_goals.toml on Ant Big Maze, at scales 4, 8 and 16",
         {
             "scale_4": f"{_FAR} --envs ant_big_maze --seeds 11 12 13",
             "scale_8": f"{_FAR} --envs ant_big_maze --seeds 11 12 13 --maze-size-scalings 8",
@@ -62,7 +73,7 @@ STUDIES = {
             "--total-env-steps 8e6 --anneal-steps 8e6",
         },
     ),
-    "other_mazes": Study(
+    "far_goals": Study(
         "SRL+ with that file in the open and in other mazes",
         {
             "open": f"{_FAR} --envs ant --seeds 11 12 13 --total-env-steps 2e6 --anneal-steps 2e6",

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from helpers import configured
 
+from jaxgcrl_srl import load_policy
+
 ROOT = Path(__file__).parents[1]
 # On one worker, so that each finds what the last one compiled.
 shares_programs = pytest.mark.xdist_group("examples")
@@ -24,6 +26,11 @@ def blocks(page, language):
 def test_the_reference_is_up_to_date():
     reference = runpy.run_path(str(ROOT / "experiments" / "reference.py"))
     assert reference["PAGE"].read_text() == reference["page"](), "run python experiments/reference.py"
+
+
+def test_the_tables_of_results_and_presets_are_up_to_date():
+    pages = runpy.run_path(str(ROOT / "experiments" / "tables.py"))["pages"]()
+    assert [page.name for page, text in pages.items() if page.read_text() != text] == [], "run experiments/tables.py"
 
 
 def test_each_package_imports_only_from_those_above_it():
@@ -44,6 +51,18 @@ def test_the_python_examples_run(page):
     for code in blocks(page, "python"):
         Path("example.py").write_text(code.replace('preset="cpu"', 'preset="smoke"'))
         runpy.run_path("example.py")
+
+
+@pytest.mark.slow
+@shares_programs
+def test_the_recipes_run_and_an_exported_policy_needs_no_brax():
+    *recipes, player = blocks("docs/recipes.md", "python")
+    for code in recipes:
+        exec(code, {})
+    assert b"eval/episode_success" in next(Path("boards/second").iterdir()).read_bytes()
+    player += "import sys; assert 'brax' not in sys.modules; np.save('actions', actions)"
+    subprocess.run([sys.executable, "-c", player], check=True)
+    np.testing.assert_allclose(np.load("actions.npy"), load_policy("runs/first").chunk([4, 4, 0, 0, 4, 8]), atol=1e-6)
 
 
 def test_the_examples_of_using_a_run_work_on_a_stored_one():

@@ -1,0 +1,143 @@
+"""Writes the manual's tables of results and of presets, from experiments/results/ and from the source.
+
+python experiments/tables.py
+
+A page asks for one with `<!-- table: scores big_maze -->` and `<!-- end -->`. A test fails if one is out of date.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
+from jaxgcrl_srl.errors import flag
+from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run
+from jaxgcrl_srl.settings.fields import defaults_of
+from jaxgcrl_srl.settings.run import RunSettings
+from jaxgcrl_srl.store.folder import RunFolder
+
+_ROOT = Path(__file__).parents[1]
+_MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+_PRESETS = ("paper", "small", "cpu", "smoke")
+Rows = Iterable[Sequence[Any]]
+
+
+def scores(*folders: str) -> Rows:
+    """A row for each task and variant, with every seed."""
+    yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO", "SR by seed"
+    for runs in (runs for folder in folders for runs in _groups(folder)):
+        minutes = sorted({round(minutes) for minutes in _last(runs, "training/walltime") / 60})
+        span = " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
+        occupancy, seeds = _last(runs, GOAL_OCCUPANCY), _listed((run.config["seed"] for run in runs), 0)
+        rates, steps = _listed(_last(runs, SUCCESS_RATE), 2), f"{runs[0].step / 1e6:.2g}M"
+        yield _name(runs[0]), steps, span, seeds, _listed(occupancy, 0), f"**{occupancy.mean():.0f}**", rates
+
+
+def dwell(folder: str) -> Rows:
+    yield "k", "GO by seed", *(score.heading for score in SCORES.values())
+    for runs in sorted(_groups(folder), key=lambda runs: runs[0].config["dwell"]):
+        means = (f"{_last(runs, score.metric).mean():.{2 * (score.digits == 2)}f}" for score in SCORES.values())
+        yield runs[0].config["dwell"], _listed(_last(runs, GOAL_OCCUPANCY), 0), *means
+
+
+def untrained(folder: str) -> Rows:
+    groups = _groups(folder)
+    yield "untrained", *(f"`{runs[0].config['env']}`" for runs in groups)
+    yield "GO", *(_listed(_last(runs, GOAL_OCCUPANCY), 0) for runs in groups)
+    yield "SR", *(_listed(_last(runs, SUCCESS_RATE), 2) for runs in groups)
+
+
+def without(folder: str) -> Rows:
+    yield "left out", "GO", "SR"
+    for runs in sorted(_groups(folder), key=lambda runs: -_last(runs, GOAL_OCCUPANCY).mean()):
+        name = runs[0].config["exp_name"]
+        scores = _listed(_last(runs, GOAL_OCCUPANCY), 0), _listed(_last(runs, SUCCESS_RATE), 2)
+        yield name[3:].replace("_", " ") if name.startswith("no_") else "nothing", *scores
+
+
+def presets(env: str) -> Rows:
+    """SRL's settings that differ between the presets."""
+    columns = [_settings(SRL, preset, env) for preset in _PRESETS]
+    yield "flag", *(f"`{preset}`" for preset in _PRESETS)
+    for name in columns[0]:
+        if len({str(column[name]) for column in columns[:3]}) > 1:
+            yield f"`{flag(name)}`", *(_shown(column[name]) for column in columns)
+
+
+def changes(agent: str, env: str) -> Rows:
+    """Where another agent, or another environment, differs from SRL on ant_big_maze."""
+    ours = [_settings(SRL, preset, "ant_big_maze") for preset in _PRESETS]
+    theirs = [_settings({"srl": SRL, "scaled_crl": ScaledCRL}[agent], preset, env) for preset in _PRESETS]
+    yield "flag", *(f"`{preset}`" for preset in _PRESETS)
+    for name in theirs[0]:
+        cells = [
+            _shown(own[name]) if own[name] != usual.get(name, own[name]) else ""
+            for own, usual in zip(theirs, ours, strict=True)
+        ]
+        if any(cells):
+            yield f"`{flag(name)}`", *cells
+
+
+def _settings(agent: Any, preset: str, env: str) -> dict[str, Any]:
+    entry = BUILT_IN_ENVS[env]
+    return defaults_of(RunSettings, agent) | agent.preset(preset, entry, entry.sizes.action)
+
+
+def _groups(folder: str) -> list[list[Run]]:
+    """The finished runs under a folder, by all of their path but the seed."""
+    groups = defaultdict(list)
+    for file in sorted((_ROOT / "experiments" / "results" / folder).rglob("config.json")):
+        stored = RunFolder(file.parent)
+        if (run := Run(file.parent.name, stored.config(), stored.rows())).is_finished:
+            groups[re.sub(r"_s\d+$", "", str(file.parent))].append(run)
+    if not groups:
+        raise SystemExit(f"experiments/results/{folder} has no finished run")
+    return [sorted(runs, key=lambda run: run.config["seed"]) for runs in groups.values()]
+
+
+def _name(run: Run) -> str:
+    config = run.config
+    scale = config["maze_size_scaling"]
+    name = f"`{config['env']}`" + (f" at scale {scale:g}" if scale != BUILT_IN_ENVS[config["env"]].scale else "")
+    name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
+    return name + (f", {config['title']}" if config["title"] != "SRL+" else "")
+
+
+def _last(runs: list[Run], metric: str) -> np.ndarray:
+    return np.array([run.series(metric)[-1] for run in runs])
+
+
+def _listed(numbers: Iterable[float], digits: int) -> str:
+    return ", ".join(f"{number:.{digits}f}" for number in numbers)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool) or value is None:
+        return {True: "on", False: "off", None: "default"}[value]
+    return value if isinstance(value, str) else f"{value:,.10g}"
+
+
+_TABLES: dict[str, Callable[..., Rows]] = {
+    table.__name__: table for table in (scores, dwell, untrained, without, presets, changes)
+}
+
+
+def _filled(match: re.Match[str]) -> str:
+    name, *arguments = match[2].split()
+    heading, *rows = (f"| {' | '.join(map(str, row))} |" for row in _TABLES[name](*arguments))
+    return "\n".join([match[1], heading, "|---" * (heading.count("|") - 1) + "|", *rows, "", match[3]])
+
+
+def pages() -> dict[Path, str]:
+    """Each page as it should be."""
+    return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in (_ROOT / "docs").glob("*.md")}
+
+
+if __name__ == "__main__":
+    for page, text in pages().items():
+        page.write_text(text, encoding="utf-8")
