@@ -73,13 +73,9 @@ STUDIES = {
             "--total-env-steps 8e6 --anneal-steps 8e6",
         },
     ),
-    "far_goals": Study(
-        "SRL+ with that file in the open and in other mazes",
-        {
-            "open": f"{_FAR} --envs ant --seeds 11 12 13 --total-env-steps 2e6 --anneal-steps 2e6",
-            "hardest": f"{_FAR} --envs ant_hardest_maze --seeds 11",
-            "unseen": f"{_FAR} --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
-        },
+    "open_ant": Study(
+        "SRL+ with that file in the open",
+        {"open": f"{_FAR} --envs ant --seeds 11 12 13 --total-env-steps 2e6 --anneal-steps 2e6"},
     ),
     "point": Study(
         "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}
