@@ -90,7 +90,7 @@ def trained(flags):
 @pytest.mark.parametrize(
     "flags",
     [
-        pytest.param("--total-env-steps 6e5 --anneal-steps 6e5", id="srl"),
+        pytest.param("--total-env-steps 3e5 --anneal-steps 3e5 --steps-per-update 32", id="srl"),
         pytest.param(f"--agent {BELLMAN}:Bellman", id="the example agent", marks=pytest.mark.occasional),
     ],
 )
