@@ -35,6 +35,11 @@ _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/behind_walls.txt"))
 _FAR = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/far_goals.toml'))}"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
+# The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
+_RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
+_TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
+_SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
+
 
 def _steps(count: str) -> str:
     """A shorter run, with one evaluation of 64 episodes: an arm's takes most of a minute."""
@@ -48,6 +53,18 @@ class Study(NamedTuple):
 
 
 STUDIES = {
+    "race_tuning": Study(
+        "eight trials each of SRL and scaled CRL, without extensions, for the next two studies",
+        {
+            "srl": f"{_TRIAL} --agents srl --sweep discounting=0.99,0.999 policy-lr=1e-3,2e-4",
+            "scaled_crl": f"{_TRIAL} --agents scaled_crl --sweep discounting=0.99,0.999 policy-lr=1e-3,2e-4",
+            "srl_rate": f"{_SECOND_ROUND} --agents srl --sweep critic-lr=3e-4,3e-3",
+            "crl_rate": f"{_SECOND_ROUND} --agents scaled_crl --sweep critic-lr=3e-4,3e-3",
+            "censoring": f"{_SECOND_ROUND} --agents srl --censoring observed",
+            "random_goals": f"{_SECOND_ROUND} --agents srl --random-share 0.3",
+            "energy": f"{_SECOND_ROUND} --agents scaled_crl --sweep energy-fn=l2,dot",
+        },
+    ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
     "without": Study(
         "SRL+ there without one extension",
