@@ -6,7 +6,6 @@ A page asks for one with `<!-- table: scores big_maze -->` and `<!-- end -->`. A
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,10 @@ import numpy as np
 from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
-from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run
+from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run, bunch, read_study
+from jaxgcrl_srl.reports.statistics import probability_of_improvement
 from jaxgcrl_srl.settings.fields import defaults_of
 from jaxgcrl_srl.settings.run import RunSettings
-from jaxgcrl_srl.store.folder import RunFolder
 
 _ROOT = Path(__file__).parents[1]
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -31,11 +30,9 @@ def scores(*folders: str) -> Rows:
     """A row for each task and variant, with every seed."""
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO", "SR by seed"
     for runs in (runs for folder in folders for runs in _groups(folder)):
-        minutes = sorted({round(minutes) for minutes in _last(runs, "training/walltime") / 60})
-        span = " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
         occupancy, seeds = _last(runs, GOAL_OCCUPANCY), _listed((run.config["seed"] for run in runs), 0)
         rates, steps = _listed(_last(runs, SUCCESS_RATE), 2), f"{runs[0].step / 1e6:.2g}M"
-        yield _name(runs[0]), steps, span, seeds, _listed(occupancy, 0), f"**{occupancy.mean():.0f}**", rates
+        yield _name(runs[0]), steps, _minutes(runs), seeds, _listed(occupancy, 0), f"**{occupancy.mean():.0f}**", rates
 
 
 def dwell(folder: str) -> Rows:
@@ -43,6 +40,30 @@ def dwell(folder: str) -> Rows:
     for runs in sorted(_groups(folder), key=lambda runs: runs[0].config["dwell"]):
         means = (f"{_last(runs, score.metric).mean():.{2 * (score.digits == 2)}f}" for score in SCORES.values())
         yield runs[0].config["dwell"], _listed(_last(runs, GOAL_OCCUPANCY), 0), *means
+
+
+def race(folder: str, axis: str) -> Rows:
+    """An agent and its baseline at each value of a setting, with the exact test of their goal occupancies."""
+    yield axis.replace("maze_size_scaling", "scale"), "agent", "GO by seed", "mean GO", "mean SR", "minutes", "p"
+    for pair in bunch(
+        sorted(_groups(folder), key=lambda runs: runs[0].config[axis]), lambda runs: runs[0].config[axis]
+    ):
+        _, p_value = probability_of_improvement(*(_last(runs, GOAL_OCCUPANCY) for runs in pair))
+        for runs, test in zip(pair, (f"{p_value:.2g}", ""), strict=True):
+            config, occupancy = runs[0].config, _last(runs, GOAL_OCCUPANCY)
+            means = f"**{occupancy.mean():.0f}**", f"{_last(runs, SUCCESS_RATE).mean():.2f}"
+            yield _shown(config[axis]), config["title"], _listed(occupancy, 0), *means, _minutes(runs), test
+
+
+def trials(folder: str, agent: str, last: str) -> Rows:
+    """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
+    study = read_study(_ROOT / "experiments" / "results" / folder)
+    runs = [group.finished[0] for group in study.groups if group.finished and group.settings["agent"] == agent]
+    names = [name for name in study.varying() if len({str(run.config.get(name)) for run in runs}) > 1]
+    scored = [(run.series(GOAL_OCCUPANCY)[-int(last) :].mean(), run) for run in runs]
+    yield *(f"`{flag(name)}`" for name in names), f"GO of {runs[0].config['title']}"
+    for score, run in sorted(scored, key=lambda trial: -trial[0]):
+        yield *(_shown(run.config[name]) for name in names), f"{score:.0f}"
 
 
 def untrained(folder: str) -> Rows:
@@ -89,15 +110,11 @@ def _settings(agent: Any, preset: str, env: str) -> dict[str, Any]:
 
 
 def _groups(folder: str) -> list[list[Run]]:
-    """The finished runs under a folder, by all of their path but the seed."""
-    groups = defaultdict(list)
-    for file in sorted((_ROOT / "experiments" / "results" / folder).rglob("config.json")):
-        stored = RunFolder(file.parent)
-        if (run := Run(file.parent.name, stored.config(), stored.rows())).is_finished:
-            groups[re.sub(r"_s\d+$", "", str(file.parent))].append(run)
-    if not groups:
+    """The finished runs under a folder, in groups that differ by seed alone."""
+    groups = read_study(_ROOT / "experiments" / "results" / folder).groups
+    if not any(group.finished for group in groups):
         raise SystemExit(f"experiments/results/{folder} has no finished run")
-    return [sorted(runs, key=lambda run: run.config["seed"]) for runs in groups.values()]
+    return [group.finished for group in groups if group.finished]
 
 
 def _name(run: Run) -> str:
@@ -112,6 +129,11 @@ def _last(runs: list[Run], metric: str) -> np.ndarray:
     return np.array([run.series(metric)[-1] for run in runs])
 
 
+def _minutes(runs: list[Run]) -> str:
+    minutes = sorted(round(minutes) for minutes in _last(runs, "training/walltime") / 60)
+    return " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
+
+
 def _listed(numbers: Iterable[float], digits: int) -> str:
     return ", ".join(f"{number:.{digits}f}" for number in numbers)
 
@@ -123,7 +145,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, dwell, untrained, without, presets, changes)
+    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, presets, changes)
 }
 
 
