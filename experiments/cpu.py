@@ -39,11 +39,19 @@ _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
 _TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
 _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
+_CRL_BODY = "--egocentric --termination-critic 10 --future-discounting 0.9"
+_EXTENDED = f"--envs ant_big_maze --seeds 4 5 6 {_SHORT}"
+_CRL_TRIAL = f"{_ABLATION} --agents scaled_crl --seeds 101"
 
 
 def _steps(count: str) -> str:
     """A shorter run, with one evaluation of 64 episodes: an arm's takes most of a minute."""
     return f"--total-env-steps {count} --anneal-steps {count} --num-evals 1 --num-eval-envs 64"
+
+
+def _race(flags: str) -> dict[str, str]:
+    """The best trial of each agent had this discount, and the preset's other settings."""
+    return {agent: f"{_RACE} --agents {agent} --discounting 0.999 {flags}" for agent in ("srl", "scaled_crl")}
 
 
 class Study(NamedTuple):
@@ -63,6 +71,30 @@ STUDIES = {
             "censoring": f"{_SECOND_ROUND} --agents srl --censoring observed",
             "random_goals": f"{_SECOND_ROUND} --agents srl --random-share 0.3",
             "energy": f"{_SECOND_ROUND} --agents scaled_crl --sweep energy-fn=l2,dot",
+        },
+    ),
+    "horizon": Study(
+        "the paper's long-horizon figure: both agents as published, in the point robot's Big Maze at three scales",
+        _race("--maze-size-scalings 4 8 16 --seeds 21 22 23 24 25"),
+    ),
+    "depth": Study(
+        "the paper's depth figure, there at scale 8",
+        _race("--maze-size-scalings 8 --depths 2 4 8 16 --seeds 21 22 23"),
+    ),
+    "crl_tuning": Study(
+        "as many trials of scaled CRL+ on Ant Big Maze as the study `without` has of SRL+",
+        {
+            "plain": f"{_CRL_TRIAL} --sweep future-discounting=0.99,0.9",
+            "body": f"{_CRL_TRIAL} --egocentric --termination-critic 10 --sweep future-discounting=0.99,0.9",
+            "weight": f"{_CRL_TRIAL} --egocentric --future-discounting 0.9 --sweep termination-critic=30,100",
+            "distance": f"{_CRL_TRIAL} {_CRL_BODY} --max-goal-distance 4",
+            "staying": f"{_CRL_TRIAL} {_CRL_BODY} --next-goal-chance 0.05",
+        },
+    ),
+    "extended": Study(
+        "SRL+ against scaled CRL+ on Ant Big Maze",
+        {
+            "srl": f"{_EXTENDED} --agents srl",
         },
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
