@@ -20,7 +20,8 @@ from scipy.spatial.transform import Rotation
 from ..errors import RunError, UserError
 
 _WIDTH, _HEIGHT, _MOST_FRAMES_A_SECOND = 640, 480, 30
-_GOAL_COLOUR, _ROBOT_COLOUR, _MUJOCOS_GREY = (0.1, 0.8, 0.3, 0.45), (0, 0.45, 0.7, 1), (0.5, 0.5, 0.5, 1)
+_GOAL_COLOUR, _ROBOT_COLOUR = (0.1, 0.8, 0.3, 0.3), (0, 0.45, 0.7, 1)
+_FLOOR_COLOUR, _MUJOCOS_GREY = (0.8, 0.78, 0.72, 1), (0.5, 0.5, 0.5, 1)
 
 
 class Episode(NamedTuple):
@@ -79,9 +80,13 @@ def _restyle(model: mujoco.MjModel) -> None:
     model.vis.global_.offwidth, model.vis.global_.offheight = _WIDTH, _HEIGHT
     model.vis.headlight.active, model.vis.headlight.ambient, model.vis.headlight.diffuse = 1, [0.45] * 3, [0.5] * 3
     model.light_active[:], model.mat_reflectance[:], model.vis.map.zfar = 0, 0, 1000
+    # The arms' table is in a group that is not drawn.
+    is_floor = model.geom_type == mujoco.mjtGeom.mjGEOM_PLANE
+    model.geom_group[is_floor] = 0
     is_plain = (model.geom_rgba == _MUJOCOS_GREY).all(axis=1) & (model.geom_matid < 0)
-    model.geom_rgba[is_plain & (model.geom_bodyid > 0)] = _ROBOT_COLOUR
-    floors = model.geom_matid[(model.geom_type == mujoco.mjtGeom.mjGEOM_PLANE) & (model.geom_matid >= 0)]
+    model.geom_rgba[is_plain & is_floor] = _FLOOR_COLOUR
+    model.geom_rgba[is_plain & ~is_floor & (model.geom_bodyid > 0)] = _ROBOT_COLOUR
+    floors = model.geom_matid[is_floor & (model.geom_matid >= 0)]
     for texture in set(model.mat_texid[floors].ravel()) - {-1}:
         size = model.tex_height[texture] * model.tex_width[texture] * model.tex_nchannel[texture]
         pixels = model.tex_data[model.tex_adr[texture] :][:size]
@@ -130,7 +135,8 @@ def goal_positions(episode: Episode, geoms: np.ndarray) -> np.ndarray | None:
 
 def _hide_markers(model: mujoco.MjModel, geoms: np.ndarray, goals: np.ndarray) -> None:
     """A model's own marker of the goal is often solid, and larger than the goal, so it would hide the arrival."""
-    is_at_the_goal = np.abs(geoms[..., :2] - goals[:, None, :2]).max(axis=(0, 2)) < 1e-3
+    # Not at every step, since an arm's marker is moved there only by the first.
+    is_at_the_goal = np.median(np.abs(geoms[..., :2] - goals[:, None, :2]).max(axis=2), axis=0) < 1e-4
     model.geom_rgba[is_at_the_goal & (model.geom_contype == 0) & (model.geom_conaffinity == 0), 3] = 0
 
 
