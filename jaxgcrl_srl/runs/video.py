@@ -84,7 +84,8 @@ def _restyle(model: mujoco.MjModel) -> None:
     is_floor = model.geom_type == mujoco.mjtGeom.mjGEOM_PLANE
     model.geom_group[is_floor] = 0
     is_plain = (model.geom_rgba == _MUJOCOS_GREY).all(axis=1) & (model.geom_matid < 0)
-    model.geom_rgba[is_plain & is_floor] = _FLOOR_COLOUR
+    # A plane of size 0 is drawn without an end.
+    model.geom_rgba[is_plain & is_floor], model.geom_size[is_plain & is_floor, :2] = _FLOOR_COLOUR, 0
     model.geom_rgba[is_plain & ~is_floor & (model.geom_bodyid > 0)] = _ROBOT_COLOUR
     floors = model.geom_matid[is_floor & (model.geom_matid >= 0)]
     for texture in set(model.mat_texid[floors].ravel()) - {-1}:
