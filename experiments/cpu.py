@@ -86,9 +86,11 @@ STUDIES = {
         {
             "plain": f"{_CRL_TRIAL} --sweep future-discounting=0.99,0.9",
             "body": f"{_CRL_TRIAL} --egocentric --termination-critic 10 --sweep future-discounting=0.99,0.9",
-            "weight": f"{_CRL_TRIAL} --egocentric --future-discounting 0.9 --sweep termination-critic=30,100",
+            "weight": f"{_CRL_TRIAL} --egocentric --future-discounting 0.9 --sweep termination-critic=30,100,300",
             "distance": f"{_CRL_TRIAL} {_CRL_BODY} --max-goal-distance 4",
             "staying": f"{_CRL_TRIAL} {_CRL_BODY} --next-goal-chance 0.05",
+            "futures": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --future-discounting 0.97",
+            "both": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --max-goal-distance 6",
         },
     ),
     "extended": Study(
