@@ -1,0 +1,46 @@
+"""Makes the README's two GIFs with `jaxgcrl render --video`, from the runs of the studies `dwell` and `extended`.
+
+python experiments/readme_gifs.py
+
+Each shows the study's first seed, in the episode that `render` plays by default.
+"""
+
+import tempfile
+from pathlib import Path
+
+import imageio_ffmpeg
+from PIL import Image, ImageDraw, ImageFont
+
+from jaxgcrl_srl import cli
+
+_DOCS = Path(__file__).parents[1] / "docs"
+_WIDTH, _HEIGHT = 400, 300
+
+
+def filmed(run: str, steps: int, caption: str) -> list[Image.Image]:
+    with tempfile.TemporaryDirectory() as out:
+        if status := cli.run(["render", run, "--video", "--episode-length", str(steps), "--out", out]):
+            raise SystemExit(status)
+        about, *frames = imageio_ffmpeg.read_frames(f"{out}/episode.mp4")
+    images = [Image.frombytes("RGB", about["size"], frame).resize((_WIDTH, _HEIGHT)) for frame in frames]
+    for image in images:
+        ImageDraw.Draw(image).text((12, 8), caption, "black", ImageFont.load_default(20))
+    return images
+
+
+def save(name: str, films: list[list[Image.Image]], stride: int) -> None:
+    """Side by side, with one palette for all the frames, which keeps the file small."""
+    frames = []
+    for images in list(zip(*films, strict=True))[::stride]:
+        frames.append(frame := Image.new("RGB", (_WIDTH * len(films), _HEIGHT)))
+        for column, image in enumerate(images):
+            frame.paste(image, (_WIDTH * column, 0))
+    palette = frames[-1].quantize(32, Image.Quantize.FASTOCTREE)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(_DOCS / name, save_all=True, append_images=rest, duration=80, loop=0)
+
+
+if __name__ == "__main__":
+    arms = [filmed(f"runs/dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)]
+    save("dwell.gif", arms, stride=1)
+    save("big_maze.gif", [filmed("runs/extended/srl/ant_big_maze/srl_s4", 380, "")], stride=4)
