@@ -102,6 +102,14 @@ def test_there_is_a_figure_for_whatever_varies(jaxgcrl):
     assert not re.search(r"https?://|<script|<link", page)
 
 
+@pytest.mark.parametrize(("scale", "title"), [(4, "ant_big_maze"), (8, "ant_big_maze, scale 8")])
+def test_a_title_names_an_unusual_scale_that_all_runs_share(scale, title):
+    write_run("a", "srl", 0, 5, env="ant_big_maze", maze_size_scaling=scale)
+    study = read_study(Path("grid"))
+    assert study.title(*study.groups) == title
+    assert study.title(*study.groups, without="maze_size_scaling") == "ant_big_maze"
+
+
 def test_the_exit_probability_and_the_bounds_are_in_the_table_and_the_csv(jaxgcrl):
     write_run("a", "srl", 0, 5)
     more = {"eval/exit_probability_at_dwell_1": 0.75, "eval/occupancy_bound": 2, "eval/tight_occupancy_bound": 4}

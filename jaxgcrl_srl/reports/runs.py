@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..agents.registry import BUILT_IN_AGENTS
+from ..envs.built_in import BUILT_IN_ENVS
 from ..errors import UserError
 from ..settings.fields import defaults_of
 from ..settings.merge import default_name
@@ -99,6 +100,12 @@ class Group:
     def is_baseline(self) -> bool:
         return bool(self.runs[0].config.get("is_baseline"))
 
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether it is in a built-in maze at another scale than the one that the environment's name implies."""
+        entry = BUILT_IN_ENVS.get(self.settings["env"])
+        return entry is not None and self.settings.get("maze_size_scaling") not in (None, entry.scale)
+
     def finals(self, metric: str) -> np.ndarray:
         return np.array([run.series(metric)[-1] for run in self.finished])
 
@@ -129,9 +136,10 @@ class Study:
 
     def title(self, group: Group, without: str = "") -> str:
         settings = group.settings
-        shown = [name for name in self._in_titles if name not in (without, "eval_env") and settings.get(name)]
+        named = {*self._in_titles, "maze_size_scaling"} if group.is_rescaled else self._in_titles
+        shown = [name for name in _TASK_SETTINGS if name in named and name not in (without, "eval_env")]
         place = " → ".join(short_name(settings[name]) for name in ("env", "eval_env") if settings.get(name))
-        return ", ".join([place, *(_describe(name, settings[name]) for name in shown)])
+        return ", ".join([place, *(_describe(name, settings[name]) for name in shown if settings.get(name))])
 
     def label(self, group: Group, without: str = "") -> str:
         settings, stored = group.settings, group.runs[0].config
