@@ -56,7 +56,7 @@ def _race(flags: str) -> dict[str, str]:
 
 class Study(NamedTuple):
     about: str
-    arms: dict[str, str]
+    variants: dict[str, str]
     """The flags of each grid, by the name of its folder."""
 
 
@@ -156,15 +156,25 @@ STUDIES = {
 }
 
 
+def _flags_of(variant: str) -> list[str]:
+    """Each flag once, with its last value, since `compare` warns of one that is repeated."""
+    given: dict[str, list[str]] = {}
+    for word in ["--preset", "cpu", *shlex.split(variant)]:
+        if word.startswith("--"):
+            given[word] = current = []
+        current.append(word)
+    return [word for words in given.values() for word in words]
+
+
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in STUDIES:
         print(__doc__, *(f"  {name:12}{study.about}" for name, study in STUDIES.items()), sep="\n")
         return 0 if arguments[:1] in (["-h"], ["--help"]) else 2
     name, *extra = arguments
     out = Path(last_value(extra, "--out") or f"runs/{name}")
-    for arm, flags in STUDIES[name].arms.items():
+    for variant, flags in STUDIES[name].variants.items():
         # The user's flags come after ours, so they win.
-        if status := cli.run(["compare", "--preset", "cpu", *shlex.split(flags), *extra, "--out", str(out / arm)]):
+        if status := cli.run(["compare", *_flags_of(flags), *extra, "--out", str(out / variant)]):
             return status
     return 0 if "--dry-run" in extra else cli.run(["report", str(out)])
 

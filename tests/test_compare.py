@@ -108,9 +108,11 @@ def cpu_studies():
 
 
 @pytest.mark.parametrize("name", cpu_studies()["STUDIES"])
-def test_each_cpu_study_plans_its_runs(name, capsys):
+def test_each_cpu_study_plans_its_runs_without_a_warning(name, capsys):
     assert cpu_studies()["main"]([name, "--dry-run"]) == 0
-    assert "steps  new" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "steps  new" in printed.out
+    assert "warning" not in printed.out + printed.err
     assert not list(Path().iterdir())
 
 
