@@ -21,6 +21,7 @@ from jaxgcrl_srl.settings.fields import defaults_of
 from jaxgcrl_srl.settings.run import RunSettings
 
 _ROOT = Path(__file__).parents[1]
+_RESULTS = _ROOT / "experiments" / "results"
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PRESETS = ("paper", "small", "cpu", "smoke")
 Rows = Iterable[Sequence[Any]]
@@ -57,7 +58,7 @@ def race(folder: str, axis: str) -> Rows:
 
 def trials(folder: str, agent: str, last: str) -> Rows:
     """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
-    study = read_study(_ROOT / "experiments" / "results" / folder)
+    study = read_study(_RESULTS / folder)
     runs = [group.finished[0] for group in study.groups if group.finished and group.settings["agent"] == agent]
     names = [name for name in study.varying() if len({str(run.config.get(name)) for run in runs}) > 1]
     scored = [(run.series(GOAL_OCCUPANCY)[-int(last) :].mean(), run) for run in runs]
@@ -74,11 +75,25 @@ def untrained(folder: str) -> Rows:
 
 
 def without(folder: str) -> Rows:
-    yield "left out", "GO", "SR"
+    """Each variant by the settings in which it differs from the one that the folder `whole` holds."""
+    yield "changed from `cpu`", "GO", "SR"
+    whole = _groups(f"{folder}/whole")[0][0].config
     for runs in sorted(_groups(folder), key=lambda runs: -_last(runs, GOAL_OCCUPANCY).mean()):
-        name = runs[0].config["exp_name"]
+        config = runs[0].config
+        names = (name for name in defaults_of(SRL) if config.get(name) != whole.get(name))
+        changed = [f"`{flag(name)}` {_shown(config[name])}" for name in names]
         scores = _listed(_last(runs, GOAL_OCCUPANCY), 0), _listed(_last(runs, SUCCESS_RATE), 2)
-        yield name[3:].replace("_", " ") if name.startswith("no_") else "nothing", *scores
+        yield ", ".join(changed) or "nothing", *scores
+
+
+def ratios(name: str) -> Rows:
+    """The benchmark's stored output, in which a heading gives the number of environments for the lines below it."""
+    yield "what is compared", "environments", "measured", "ratio"
+    output = (_RESULTS / "benchmark" / f"{name}.txt").read_text(encoding="utf-8")
+    _, *parts = re.split(r"(?m)^.*, (\d+) environments\n", output)
+    for count, lines in zip(parts[::2], parts[1::2], strict=True):
+        for what, ratio, measured in (re.split(r" {2,}", line) for line in lines.splitlines()):
+            yield what, count, measured, f"**{_shown(float(ratio))}**"
 
 
 def presets(env: str) -> Rows:
@@ -111,7 +126,7 @@ def _settings(agent: Any, preset: str, env: str) -> dict[str, Any]:
 
 def _groups(folder: str) -> list[list[Run]]:
     """The finished runs under a folder, in groups that differ by seed alone."""
-    groups = read_study(_ROOT / "experiments" / "results" / folder).groups
+    groups = read_study(_RESULTS / folder).groups
     if not any(group.finished for group in groups):
         raise SystemExit(f"experiments/results/{folder} has no finished run")
     return [group.finished for group in groups if group.finished]
@@ -145,7 +160,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, presets, changes)
+    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, ratios, presets, changes)
 }
 
 
