@@ -97,6 +97,7 @@ STUDIES = {
         "SRL+ against scaled CRL+ on Ant Big Maze",
         {
             "srl": f"{_EXTENDED} --agents srl",
+            "scaled_crl": f"{_EXTENDED} --agents scaled_crl {_CRL_BODY} --termination-critic 100",
         },
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
