@@ -67,6 +67,11 @@ def absolute(reference: str) -> str:
     return f"{Path(place).expanduser().resolve()}:{attribute}" if is_file(reference) else reference
 
 
+def python_command(code: str) -> list[str]:
+    """For a child process. Python would put the current folder first, where its files shadow installed packages."""
+    return [sys.executable, "-u", "-c", f"import sys; sys.path.sort(key=lambda folder: not folder); {code}"]
+
+
 def load(reference: str) -> Any:
     place, _, attribute = absolute(reference).rpartition(":")
     if is_file(reference) and not Path(place).is_file():

@@ -135,6 +135,7 @@ def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):
 @pytest.mark.slow
 def test_a_failure_stops_nothing_else_and_a_second_call_trains_only_what_is_left(jaxgcrl):
     command = f"{TOY_GRID} --envs toys:Point --seeds 0"
+    Path("optax.py").write_text("raise SystemExit('a file in the current folder shadowed an installed package')")
     Path("grid/toys_Point").mkdir(parents=True)
     Path("grid/toys_Point/srl_s0").write_text("in the way")
     printed = jaxgcrl(command, status=1)

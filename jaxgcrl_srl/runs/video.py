@@ -18,6 +18,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from ..errors import RunError, UserError
+from ..user_code import python_command
 
 _WIDTH, _HEIGHT, _MOST_FRAMES_A_SECOND = 640, 480, 30
 _GOAL_COLOUR, _ROBOT_COLOUR = (0.1, 0.8, 0.3, 0.3), (0, 0.45, 0.7, 1)
@@ -43,7 +44,7 @@ def write_video(file: Path, episode: Episode) -> Path:
     kinds = [chosen] if chosen else ["egl", "osmesa"] if sys.platform == "linux" else [""]
     for kind in kinds:
         environment = {name: value for name, value in os.environ.items() if name != "PYOPENGL_PLATFORM"}
-        command = [sys.executable, "-c", _CHILD, str(file.absolute())]
+        command = [*python_command(_CHILD), str(file.absolute())]
         done = subprocess.run(
             command, input=pickle.dumps(episode), env=environment | {"MUJOCO_GL": kind}, capture_output=True
         )

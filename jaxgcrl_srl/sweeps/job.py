@@ -2,10 +2,11 @@
 
 import re
 import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from ..user_code import python_command
 
 _NEW_ATTEMPT = "--- starting ---"
 
@@ -22,7 +23,7 @@ class Job:
 
     def start(self, *extra: str, **options: Any) -> "subprocess.Popen[bytes]":
         self.log.parent.mkdir(parents=True, exist_ok=True)
-        command = [sys.executable, "-u", "-m", "jaxgcrl_srl", "train", *self.arguments, *extra]
+        command = [*python_command("from jaxgcrl_srl.cli import main; main()"), "train", *self.arguments, *extra]
         with self.log.open("ab", buffering=0) as log:
             log.write(f"{_NEW_ATTEMPT}\n".encode())
             return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options)
