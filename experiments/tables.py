@@ -44,16 +44,15 @@ def dwell(folder: str) -> Rows:
 
 
 def race(folder: str, axis: str) -> Rows:
-    """An agent and its baseline at each value of a setting, with the exact test of their goal occupancies."""
-    yield axis.replace("maze_size_scaling", "scale"), "agent", "GO by seed", "mean GO", "mean SR", "minutes", "p"
-    for pair in bunch(
-        sorted(_groups(folder), key=lambda runs: runs[0].config[axis]), lambda runs: runs[0].config[axis]
-    ):
-        _, p_value = probability_of_improvement(*(_last(runs, GOAL_OCCUPANCY) for runs in pair))
-        for runs, test in zip(pair, (f"{p_value:.2g}", ""), strict=True):
-            config, occupancy = runs[0].config, _last(runs, GOAL_OCCUPANCY)
-            means = f"**{occupancy.mean():.0f}**", f"{_last(runs, SUCCESS_RATE).mean():.2f}"
-            yield _shown(config[axis]), config["title"], _listed(occupancy, 0), *means, _minutes(runs), test
+    """An agent and its baseline at each value of a setting, with the exact test of each score."""
+    yield axis.replace("maze_size_scaling", "scale"), "agent", "minutes", "GO by seed", "mean GO", "p", "mean SR", "p"
+    groups = sorted(_groups(folder), key=lambda runs: runs[0].config[axis])
+    for pair in bunch(groups, lambda runs: runs[0].config[axis]):
+        tests = [_p_value(pair, metric) for metric in (GOAL_OCCUPANCY, SUCCESS_RATE)]
+        for runs, (of_occupancy, of_success) in zip(pair, (tests, ["", ""]), strict=True):
+            config, occupancy, success = runs[0].config, _last(runs, GOAL_OCCUPANCY), _last(runs, SUCCESS_RATE)
+            means = f"**{occupancy.mean():.0f}**", of_occupancy, f"**{success.mean():.2f}**", of_success
+            yield _shown(config[axis]), config["title"], _minutes(runs), _listed(occupancy, 0), *means
 
 
 def trials(folder: str, agent: str, last: str) -> Rows:
@@ -142,6 +141,10 @@ def _name(run: Run) -> str:
 
 def _last(runs: list[Run], metric: str) -> np.ndarray:
     return np.array([run.series(metric)[-1] for run in runs])
+
+
+def _p_value(pair: list[list[Run]], metric: str) -> str:
+    return f"{probability_of_improvement(*(_last(runs, metric) for runs in pair))[1]:.2g}"
 
 
 def _minutes(runs: list[Run]) -> str:
