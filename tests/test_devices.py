@@ -123,6 +123,8 @@ def test_ctrl_c_ends_a_command_that_is_inside_the_compiler():
     script = (
         "import ctypes; from jaxgcrl_srl import cli; libc, mutex = ctypes.CDLL(None), ctypes.create_string_buffer(64)"
     )
+    # Tests that a shell started in the background inherit an ignored SIGINT.
+    script += "; import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     command = [sys.executable, "-c", f"{script}; cli.run = {stuck}; cli.main()"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         try:
