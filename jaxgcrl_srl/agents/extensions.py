@@ -64,6 +64,8 @@ class Extensions(ActorCritic):
     """Map the visited goal space with this many landmarks, and give the actor a waypoint on the shortest route."""
     max_goal_distance: float = 0.0
     """In goal radii. For a farther goal or waypoint, the actor is given the point this far toward it. 0 is no limit."""
+    impulse_cost: float = 0.0
+    """The actor's objective loses this times the squared norm of a chunk's mean action, so a robot jumps less."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
     nearby_share: float = 0.0
@@ -76,7 +78,7 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
-        *("max_goal_distance", "egocentric"),
+        *("max_goal_distance", "egocentric", "impulse_cost"),
     )
     presets: ClassVar = tables.EXTENSIONS
 
@@ -85,7 +87,7 @@ class Extensions(ActorCritic):
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
-        require_range(self, "anneal_steps max_goal_distance", 0)
+        require_range(self, "anneal_steps max_goal_distance impulse_cost", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
@@ -179,6 +181,13 @@ class Extensions(ActorCritic):
             actor, average = learner.params["actor"], own["averaged_actor"]
             own["averaged_actor"] = optax.incremental_update(actor, average, 1 - self.actor_averaging)
         return Learner(learner.params | own, learner.optimiser), metrics
+
+    def objective(self, task: Task, critic: Params, batch: Any, action: jax.Array) -> jax.Array:
+        value = super().objective(task, critic, batch, action)
+        if not self.impulse_cost:
+            return value
+        impulse = action.reshape(len(action), self.chunk, task.action_size).mean(axis=1)
+        return value - self.impulse_cost * jnp.sum(impulse**2, axis=-1)
 
     @property
     def anneal_updates(self) -> int:

@@ -1,9 +1,11 @@
 """`--agent srl`: the paper's SRL, the extensions that need a survival critic, and the agent that composes them all."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+from brax.envs import Env
 
 from ..data.relabeler import occupancies
 from ..data.replay import ReplayBuffer, Steps
@@ -14,9 +16,12 @@ from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
 from ..survival.value import log_arrival_value
 from ..training.algorithm import Params
 from . import presets as tables
+from .actor_critic import AgentType
 from .agent import Names
 from .extensions import Extensions
 from .paper_srl import PaperSRL, SurvivalBatch
+
+log = logging.getLogger(__name__)
 
 
 class OccupancyLabels(NamedTuple):
@@ -39,6 +44,12 @@ class OccupancyHead(PaperSRL):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_range(self, "occupancy_weight", 0)
+
+    def for_env(self: AgentType, env: Env) -> AgentType:
+        assert isinstance(self, OccupancyHead)
+        if self.occupancy_weight and not self.occupancy_head:
+            log.warning("--occupancy-weight has no effect without --occupancy-head, which is off.")
+        return super().for_env(env)
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         labels = super().label(task, replay, steps, goals)
@@ -79,13 +90,16 @@ class SRL(Extensions, OccupancyHead):
     random_share: float = PaperSRL.random_share
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
+    train_goal_scale: float = 1.0
+    """Train on goals that are this many times as wide. Below 1, a robot that hovers at their edge is in the goal."""
 
     forecasts = True
-    departures: ClassVar[Names] = ("log_value",)
+    departures: ClassVar[Names] = ("log_value", "train_goal_scale")
     presets: ClassVar = tables.SRL
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_range(self, "train_goal_scale", 0.01, 1)
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
 
@@ -93,6 +107,14 @@ class SRL(Extensions, OccupancyHead):
     def _splits_batch(self) -> bool:
         """Nothing is known of a subclass's loss."""
         return type(self) is SRL
+
+    def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
+        return super().label(task.with_goal_scaled(self.train_goal_scale), replay, steps, goals)
+
+    def next_goal(
+        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
+    ) -> jax.Array | None:
+        return super().next_goal(task.with_goal_scaled(self.train_goal_scale), params, key, observation, fresh_goal)
 
     def value_of(self, logits: jax.Array) -> jax.Array:
         return log_arrival_value(logits, self.edges, self.discounting) if self.log_value else super().value_of(logits)
