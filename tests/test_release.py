@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import rows, untimed
+from helpers import configured, rows, untimed
 
 import jaxgcrl_srl
 from jaxgcrl_srl import cli, load_critic, load_policy
@@ -81,6 +81,12 @@ def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, 
 def test_the_same_settings_give_the_releases_losses(name, jaxgcrl):
     jaxgcrl("train --run-dir run --config", STORED / name / "config.json")
     assert_same_rows(rows("run"), rows(STORED / name), 1e-4)
+
+
+@pytest.mark.parametrize("env", ["ant_u_maze", "ant_big_maze"])
+def test_a_stored_runs_config_gains_no_setting_from_todays_preset(env):
+    agent = configured(["--config", str(STORED / "bdd077b/ant_maze_cpu_unfinished"), "--env", env]).agent
+    assert (agent.egocentric, agent.impulse_cost, agent.termination_critic, agent.train_goal_scale) == (False, 0, 0, 1)
 
 
 def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):

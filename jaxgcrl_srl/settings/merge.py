@@ -98,6 +98,8 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
     kind = find_agent(flags.get("agent") or config["agent"])
     source = BUILT_IN_AGENTS.get(config["agent"], ActorCritic) if "agent" in differs else kind
     unchosen = _from_its_preset(source, config) if differs else set()
+    if differs <= {"env"}:
+        settings = _before_presets(kind) | settings
     if differs == {"env"}:
         # Only what the preset sets by the environment, such as the dwell. --init-from needs the very same networks.
         old, new = _preset(kind, config), _preset(kind, config | flags)
@@ -162,10 +164,14 @@ def _inherited(stored: Config, given: Config) -> Config:
     """Under another preset's name nothing is, so that the settings that differ are then refused."""
     if not stored or given.get("preset", stored["preset"]) != stored["preset"]:
         return {}
-    # A setting that is newer than the run takes its default, whatever the preset now says.
-    newer = {name: value for name, value in defaults_of(RunSettings).items() if name not in BOOKKEEPING}
-    newer |= defaults_of(find_agent(stored["agent"]))
-    return newer | _settings_in(stored) | {"exp_name": stored.get("exp_name")}
+    return _before_presets(find_agent(stored["agent"])) | _settings_in(stored) | {"exp_name": stored.get("exp_name")}
+
+
+def _before_presets(kind: Any) -> Config:
+    """The defaults. A setting that is newer than a stored run takes its default, whatever the preset now says."""
+    return {name: value for name, value in defaults_of(RunSettings).items() if name not in BOOKKEEPING} | defaults_of(
+        kind
+    )
 
 
 def _contents(chosen: Config, given: Config, stored: Config) -> Config:
