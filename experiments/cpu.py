@@ -12,27 +12,30 @@ from typing import NamedTuple
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.cli.flags import last_value
 
-# Each extension that `cpu` turns on, as the flags that undo it.
+# Each extension that `cpu` turns on for the Ant, as the flags that undo it.
 UNDO = {
-    "landmarks": "--landmarks 0 --no-hide-position",
-    "chunks": "--chunk 1",
-    "occupancy_head": "--no-occupancy-head",
-    "future_discounting": "--future-discounting None",
+    "impulse_cost": "--impulse-cost 0",
+    "termination_critic": "--termination-critic 0",
+    "train_goal_scale": "--train-goal-scale 1",
     "mind_falls": "--no-mind-falls",
-    "relative_goals": "--no-relative-goals --no-hide-position",
-    "hidden_position": "--no-hide-position",
     "normalisation": "--no-standard-states",
-    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
+    "max_goal_distance": "--max-goal-distance 0",
+    "egocentric": "--no-egocentric",
+    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
+    "future_discounting": "--future-discounting None",
+    "chunks": "--chunk 1",
+    "hidden_position": "--no-hide-position --no-egocentric",
+    "relative_goals": "--no-relative-goals --no-hide-position --no-egocentric",
+    "landmarks": "--landmarks 0 --no-hide-position --no-egocentric",
 }
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
-_ABLATION = "--agents srl --envs ant_big_maze --total-env-steps 1.2e6 --anneal-steps 1.2e6 --num-evals 2"
+_ABLATION = "--agents srl --envs ant_big_maze --seeds 103 104 --total-env-steps 1e6 --anneal-steps 1e6 --num-evals 1"
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/behind_walls.txt"))
-_FAR = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/far_goals.toml'))}"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
@@ -40,8 +43,13 @@ _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-upda
 _TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
 _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
 _CRL_BODY = "--egocentric --termination-critic 10 --future-discounting 0.9"
+# Scaled CRL has not been tuned with the settings that SRL has for the Ant alone, so SRL goes without them here.
+_AS_ANY_WALKER = "--impulse-cost 0 --termination-critic 0 --no-egocentric --future-discounting 0.99 --mind-falls"
+_AS_ANY_WALKER += " --train-goal-scale 1 --max-goal-distance 0 --occupancy-head --train-episode-length None"
+_AS_ANY_WALKER += " --give-up-chance 0.005 --steps-per-update 32"
 _EXTENDED = f"--envs ant_big_maze --seeds 4 5 6 {_SHORT}"
-_CRL_TRIAL = f"{_ABLATION} --agents scaled_crl --seeds 101"
+_CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 1.2e6 --anneal-steps 1.2e6"
+_CRL_TRIAL += " --num-evals 2"
 
 
 def _steps(count: str) -> str:
@@ -82,7 +90,7 @@ STUDIES = {
         _race("--maze-size-scalings 8 --depths 2 4 8 16 --seeds 21 22 23"),
     ),
     "crl_tuning": Study(
-        "as many trials of scaled CRL+ on Ant Big Maze as the study `without` has of SRL+",
+        "eleven trials of scaled CRL+ on Ant Big Maze, for the next study",
         {
             "plain": f"{_CRL_TRIAL} --sweep future-discounting=0.99,0.9",
             "body": f"{_CRL_TRIAL} --egocentric --termination-critic 10 --sweep future-discounting=0.99,0.9",
@@ -96,15 +104,15 @@ STUDIES = {
     "extended": Study(
         "SRL+ against scaled CRL+ on Ant Big Maze",
         {
-            "srl": f"{_EXTENDED} --agents srl",
+            "srl": f"{_EXTENDED} --agents srl {_AS_ANY_WALKER}",
             "scaled_crl": f"{_EXTENDED} --agents scaled_crl {_CRL_BODY} --termination-critic 100",
         },
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
     "without": Study(
         "SRL+ there without one extension",
-        {"whole": f"{_ABLATION} --seeds 101"}
-        | {f"no_{name}": f"{_ABLATION} --seeds 101 --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
+        {"whole": _ABLATION}
+        | {f"no_{name}": f"{_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
     "others": Study(
         "SRL+ on the Ant's other tasks",
@@ -115,19 +123,6 @@ STUDIES = {
             "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
             "ant": "--agents srl --envs ant --seeds 4 5 6",
         },
-    ),
-    "scales": Study(
-        "SRL+ with examples/far_goals.toml on Ant Big Maze, at scales 4, 8 and 16",
-        {
-            "scale_4": f"{_FAR} --envs ant_big_maze --seeds 11 12 13",
-            "scale_8": f"{_FAR} --envs ant_big_maze --seeds 11 12 13 --maze-size-scalings 8",
-            "scale_16": f"{_FAR} --envs ant_big_maze --seeds 11 12 --maze-size-scalings 16 "
-            "--total-env-steps 8e6 --anneal-steps 8e6",
-        },
-    ),
-    "open_ant": Study(
-        "SRL+ with that file in the open",
-        {"open": f"{_FAR} --envs ant --seeds 11 12 13 --total-env-steps 2e6 --anneal-steps 2e6"},
     ),
     "point": Study(
         "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}

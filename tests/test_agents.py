@@ -260,7 +260,7 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
 
 
 def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps():
-    steps = {"cheetah": 3_000_000, "ant": 4_000_000, "ant_big_maze": 12_000_000, "humanoid": 8_500_000}
+    steps = {"cheetah": 3_000_000, "humanoid": 8_500_000, "humanoid_big_maze": 25_500_000}
     configurations = [configured(["--env", env, "--preset", "cpu"]) for env in steps]
     assert [configuration.run.total_env_steps for configuration in configurations] == list(steps.values())
     assert all(
@@ -273,6 +273,47 @@ def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
     point, ant = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "ant_big_maze"))
     assert (point.next_goal_chance, ant.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
     assert point.anneal_steps == 2_000_000
+
+
+@pytest.mark.parametrize("env", ["ant", "ant_random_start", "ant_u4_maze", "ant_hardest_maze"])
+def test_every_ant_without_an_object_has_the_same_cpu_preset_and_suits_it(env):
+    agent = configured(f"--env {env} --preset cpu").agent
+    assert agent == configured("--env ant_big_maze --preset cpu").agent
+    assert agent.for_env(make_env(env)).egocentric
+    assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
+
+
+def test_the_impulse_cost_is_that_of_a_chunks_mean_action():
+    plain = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, chunk=2)
+    critic, batch, first = plain.init_critic(TASK, KEY), survival_batch(1), normal(16, 2)
+
+    def cost(second):
+        action = jnp.concatenate([first, second], axis=-1)
+        free, charged = (each.objective(TASK, critic, batch, action) for each in (plain, plain.replace(impulse_cost=3)))
+        return free - charged
+
+    assert_close(cost(-first), np.zeros(16))
+    assert_close(cost(first), 3 * (first**2).sum(axis=1), atol=1e-4)
+
+
+def test_a_scaled_goal_keeps_its_shape_and_its_centre():
+    box = Task(3, 2, (0, 1), 1.0, lambda achieved, goal: jnp.abs(achieved - goal).max(axis=-1) <= 1)
+    goal, offsets = jnp.array([5.0, -3.0]), jnp.array([[0.45, 0.45], [0.55, 0.0], [0.3, -0.3]])
+    assert box.with_goal_scaled(0.5).reached(goal + offsets, goal).tolist() == [True, False, True]
+    assert Task(3, 2, (0, 1), 1.0).with_goal_scaled(0.5).reached(goal + offsets, goal).tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("scale", "moves_on"), [(1.0, [True, True]), (0.5, [True, False])])
+def test_a_new_goal_waits_for_the_goal_that_the_agent_trains_on(scale, moves_on):
+    task, observations = Task(2, 2, (0, 1), 1.0), jnp.array([[0.4, 0, 0, 0], [0.8, 0, 0, 0]])
+    goals = SRL(next_goal_chance=1, train_goal_scale=scale).next_goal(task, {}, KEY, observations, jnp.ones((2, 2)))
+    assert (goals[:, 0] == 1).tolist() == moves_on
+
+
+@pytest.mark.parametrize("has_head", [False, True])
+def test_an_occupancy_weight_without_its_head_is_warned_of(has_head, caplog):
+    SRL(occupancy_weight=1, occupancy_head=has_head).for_env(SimpleNamespace())
+    assert ("has no effect" in caplog.text) != has_head
 
 
 @pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])

@@ -33,6 +33,11 @@ _ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "gi
 _POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
 # Its steps cost almost nothing, and it takes many to find every dead end.
 _POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0, "total_env_steps": 2_000_000}
+# The Ant's gait: fast, level, and the same on every seed. docs/results.md shows what each setting gives.
+_ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
+_ANT |= {"train_goal_scale": 0.5, "max_goal_distance": 12.0, "occupancy_head": False}
+# Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
+_ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0, "total_env_steps": 3_000_000}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
@@ -46,6 +51,7 @@ SRL: Presets = {
     "cpu": _CPU | _HAZARDS | _EXTENDED | {"encoder_stem": True, "occupancy_head": True},
     "cpu/navigation": _ROUTES,
     "cpu/point": _POINT,
+    "cpu/ant": _ANT,
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }

@@ -72,8 +72,8 @@ def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS._
 
 
 BUILT_IN_ENVS: dict[str, Entry] = {
-    **_listed("ant", _ANT, "spring", **_WALKS),
-    **_listed("ant_random_start", _ANT, "spring", **_WALKS),
+    **_listed("ant", _ANT, "spring", robot="ant", **_WALKS),
+    **_listed("ant_random_start", _ANT, "spring", robot="ant", **_WALKS),
     **_listed("ant_ball", _ANT_AND_OBJECT, "spring"),
     **_listed("ant_push", _ANT_AND_OBJECT, "mjx", backends=("mjx",)),
     **_listed("humanoid", _HUMANOID, "spring", paper=_HUMANOID_SETTINGS, **_WALKS),
@@ -100,7 +100,7 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
     "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
     **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0, robot="point", **_WALKS)),
-    **_mazes("ant", _walker(_ANT, jaxgcrl.AntMaze, 4.0)),
+    **_mazes("ant", replace(_walker(_ANT, jaxgcrl.AntMaze, 4.0), robot="ant")),
     **_mazes("humanoid", _walker(_HUMANOID, jaxgcrl.HumanoidMaze, 2.0, **_HUMANOID_SETTINGS)),
     **_mazes("ant_ball", replace(_walker(_ANT_AND_OBJECT, jaxgcrl.AntBallMaze, 4.0), kind="general"), ball_layout),
 }
