@@ -92,7 +92,7 @@ STUDIES = {
     "crl_tuning": Study(
         "eleven trials of scaled CRL+ on Ant Big Maze, for the next study",
         {
-            "plain": f"{_CRL_TRIAL} --sweep future-discounting=0.99,0.9",
+            "plain": f"{_CRL_TRIAL} --no-egocentric --termination-critic 0 --sweep future-discounting=0.99,0.9",
             "body": f"{_CRL_TRIAL} --egocentric --termination-critic 10 --sweep future-discounting=0.99,0.9",
             "weight": f"{_CRL_TRIAL} --egocentric --future-discounting 0.9 --sweep termination-critic=30,100,300",
             "distance": f"{_CRL_TRIAL} {_CRL_BODY} --max-goal-distance 4",
@@ -105,7 +105,7 @@ STUDIES = {
         "SRL+ against scaled CRL+ on Ant Big Maze",
         {
             "srl": f"{_EXTENDED} --agents srl {_AS_ANY_WALKER}",
-            "scaled_crl": f"{_EXTENDED} --agents scaled_crl {_CRL_BODY} --termination-critic 100",
+            "scaled_crl": f"{_EXTENDED} --agents scaled_crl",
         },
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),

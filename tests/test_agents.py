@@ -283,6 +283,15 @@ def test_every_ant_without_an_object_has_the_same_cpu_preset_and_suits_it(env):
     assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
 
 
+@pytest.mark.parametrize("preset", ["small", "cpu"])
+@pytest.mark.parametrize("env", ["ant", "ant_big_maze", "simple_u_maze", "humanoid", "arm_push_easy"])
+def test_a_preset_gives_every_agent_the_same_number_of_steps(preset, env):
+    runs = (
+        configured(f"--agent {name} --env {env} --preset {preset}").run for name in ("srl", "scaled_crl", "chrono_srl")
+    )
+    assert len({run.total_env_steps for run in runs}) == 1
+
+
 def test_the_impulse_cost_is_that_of_a_chunks_mean_action():
     plain = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, chunk=2)
     critic, batch, first = plain.init_critic(TASK, KEY), survival_batch(1), normal(16, 2)

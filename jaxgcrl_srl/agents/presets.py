@@ -31,15 +31,18 @@ _EXTENDED: Settings = {
 _ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005}
 # The point robot never terminates, so only a weight on occupancy, and practice at a goal, keep it there.
 _POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
-# Its steps cost almost nothing, and it takes many to find every dead end.
-_POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0, "total_env_steps": 2_000_000}
+# Its steps cost almost nothing, so it gets many for each update.
+_POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0}
 # The Ant's gait: fast, level, and the same on every seed. docs/results.md shows what each setting gives.
 _ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
 _ANT |= {"train_goal_scale": 0.5, "max_goal_distance": 12.0, "occupancy_head": False}
 # Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
-_ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0, "total_env_steps": 3_000_000}
+_ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
+
+# The same for every agent, so that a comparison is at equal steps.
+_CPU_STEPS = {"point": 2_000_000, "ant": 3_000_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
@@ -67,6 +70,8 @@ SCALED_CRL: Presets = {
     "small/manipulation": _ARM,
     "cpu": _CPU | _EXTENDED | {"repr_dim": 32, "random_share": 0.0},
     "cpu/navigation": _ROUTES,
+    # Its best trial in docs/race.md.
+    "cpu/ant": {"egocentric": True, "termination_critic": 100.0, "future_discounting": 0.9},
     "cpu/manipulation": _ARM | _ARM_GOALS,
     "smoke": _SMOKE | {"repr_dim": 8},
 }
@@ -77,6 +82,8 @@ EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipul
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     """The length of a run under `small` or `cpu`."""
+    if env and preset == "cpu" and env.robot in _CPU_STEPS:
+        return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":
         return (300_000 if preset == "small" else 200_000) * action_size
     # A maze's long walks need a gait that seldom falls, which some seeds find late.
