@@ -305,20 +305,6 @@ def test_the_impulse_cost_is_that_of_a_chunks_mean_action():
     assert_close(cost(first), 3 * (first**2).sum(axis=1), atol=1e-4)
 
 
-def test_a_scaled_goal_keeps_its_shape_and_its_centre():
-    box = Task(3, 2, (0, 1), 1.0, lambda achieved, goal: jnp.abs(achieved - goal).max(axis=-1) <= 1)
-    goal, offsets = jnp.array([5.0, -3.0]), jnp.array([[0.45, 0.45], [0.55, 0.0], [0.3, -0.3]])
-    assert box.with_goal_scaled(0.5).reached(goal + offsets, goal).tolist() == [True, False, True]
-    assert Task(3, 2, (0, 1), 1.0).with_goal_scaled(0.5).reached(goal + offsets, goal).tolist() == [False, False, True]
-
-
-@pytest.mark.parametrize(("scale", "moves_on"), [(1.0, [True, True]), (0.5, [True, False])])
-def test_a_new_goal_waits_for_the_goal_that_the_agent_trains_on(scale, moves_on):
-    task, observations = Task(2, 2, (0, 1), 1.0), jnp.array([[0.4, 0, 0, 0], [0.8, 0, 0, 0]])
-    goals = SRL(next_goal_chance=1, train_goal_scale=scale).next_goal(task, {}, KEY, observations, jnp.ones((2, 2)))
-    assert (goals[:, 0] == 1).tolist() == moves_on
-
-
 @pytest.mark.parametrize("has_head", [False, True])
 def test_an_occupancy_weight_without_its_head_is_warned_of(has_head, caplog):
     SRL(occupancy_weight=1, occupancy_head=has_head).for_env(SimpleNamespace())

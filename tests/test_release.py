@@ -86,7 +86,7 @@ def test_the_same_settings_give_the_releases_losses(name, jaxgcrl):
 @pytest.mark.parametrize("env", ["ant_u_maze", "ant_big_maze"])
 def test_a_stored_runs_config_gains_no_setting_from_todays_preset(env):
     agent = configured(["--config", str(STORED / "bdd077b/ant_maze_cpu_unfinished"), "--env", env]).agent
-    assert (agent.egocentric, agent.impulse_cost, agent.termination_critic, agent.train_goal_scale) == (False, 0, 0, 1)
+    assert (agent.egocentric, agent.impulse_cost, agent.termination_critic) == (False, 0, 0)
 
 
 def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):

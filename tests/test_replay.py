@@ -70,19 +70,13 @@ def counting(random, first, count):
 
 
 @pytest.mark.parametrize(
-    ("dwell", "censoring", "horizon", "capacity", "unrolls", "scale"),
-    [
-        (1, "observed", 20, 40, 4, 1),
-        (3, "observed", 6, 40, 13, 1),
-        (1, "horizon", 6, 23, 11, 1),
-        (4, "horizon", 20, 10, 9, 1),
-        (1, "horizon", 6, 23, 11, 0.5),
-    ],
+    ("dwell", "censoring", "horizon", "capacity", "unrolls"),
+    [(1, "observed", 20, 40, 4), (3, "observed", 6, 40, 13), (1, "horizon", 6, 23, 11), (4, "horizon", 20, 10, 9)],
 )
-def test_labels_equal_a_plain_loop(dwell, censoring, horizon, capacity, unrolls, scale):
+def test_labels_equal_a_plain_loop(dwell, censoring, horizon, capacity, unrolls):
     agent = SRL(
         dwell=dwell, censoring=censoring, horizon=horizon, discounting=0.8, sample_window=0, random_goals="anywhere"
-    ).replace(train_goal_scale=scale)
+    )
     replay, stored = filled(history(unrolls, UNROLL * unrolls, wandering), capacity, min(agent.lookahead, EPISODE))
     batch = jax.device_get(jax.jit(lambda key: agent.sample(TASK, replay, key, 2000))(KEY))
     assert set(batch.state[:, 1]) == set(stored)
@@ -90,7 +84,7 @@ def test_labels_equal_a_plain_loop(dwell, censoring, horizon, capacity, unrolls,
         step = stored[state[1]]
         path = step["path"][step["age"] + 1 :]
         starts = range(min(len(path) - dwell, horizon) + 1)
-        hits = [t for t in starts if all(abs(path[t + i] - goals[i, 0]) < 0.5 * scale for i in range(dwell))]
+        hits = [t for t in starts if all(abs(path[t + i] - goals[i, 0]) < 0.5 for i in range(dwell))]
         never = censoring == "horizon" or step["ending"] == "fell"
         miss = horizon if never else min(max(len(path) - dwell, -1), horizon)
         assert (action[0], time, event) == (state[1] + 0.5, hits[0] if hits else miss, bool(hits))

@@ -90,16 +90,13 @@ class SRL(Extensions, OccupancyHead):
     random_share: float = PaperSRL.random_share
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
-    train_goal_scale: float = 1.0
-    """Train on goals that are this many times as wide. Below 1, a robot that hovers at their edge is in the goal."""
 
     forecasts = True
-    departures: ClassVar[Names] = ("log_value", "train_goal_scale")
+    departures: ClassVar[Names] = ("log_value",)
     presets: ClassVar = tables.SRL
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_range(self, "train_goal_scale", 0.01, 1)
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
 
@@ -107,14 +104,6 @@ class SRL(Extensions, OccupancyHead):
     def _splits_batch(self) -> bool:
         """Nothing is known of a subclass's loss."""
         return type(self) is SRL
-
-    def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
-        return super().label(task.with_goal_scaled(self.train_goal_scale), replay, steps, goals)
-
-    def next_goal(
-        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
-    ) -> jax.Array | None:
-        return super().next_goal(task.with_goal_scaled(self.train_goal_scale), params, key, observation, fresh_goal)
 
     def value_of(self, logits: jax.Array) -> jax.Array:
         return log_arrival_value(logits, self.edges, self.discounting) if self.log_value else super().value_of(logits)

@@ -89,7 +89,7 @@ def occupancies(
 
     def closeness(step: Steps, goal: jax.Array) -> jax.Array:
         trajectory = replay.trajectory(step.env, step.slot, int(edges[-1]))
-        inside = sum(task.with_goal_scaled(scale).reached(trajectory, goal) * 1.0 for scale in _OCCUPANCY_RADII)
+        inside = sum(task.reached(goal + (trajectory - goal) / scale, goal) * 1.0 for scale in _OCCUPANCY_RADII)
         return jnp.where(jnp.arange(len(trajectory)) < step.length, inside, 0.0) / len(_OCCUPANCY_RADII)
 
     inside, widths = jax.vmap(closeness)(steps, goal), np.diff(edges)

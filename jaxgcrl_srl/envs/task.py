@@ -1,6 +1,6 @@
 """What an agent needs to know of an environment: its sizes, and its one definition of "in the goal"."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -59,9 +59,3 @@ class Task:
     def reached(self, achieved: jax.Array, goal: jax.Array) -> jax.Array:
         """Whether φ(s) is in the goal: [..., G], [..., G] -> bool [...]."""
         return self.own_test(achieved, goal) if self.own_test else within(achieved - goal, self.radius)
-
-    def with_goal_scaled(self, scale: float) -> "Task":
-        """With a goal that is `scale` times as wide, whatever its shape. `radius` stays, as the unit of length."""
-        if scale == 1:
-            return self
-        return replace(self, own_test=lambda achieved, goal: self.reached(goal + (achieved - goal) / scale, goal))
