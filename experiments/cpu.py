@@ -16,8 +16,6 @@ from jaxgcrl_srl.cli.flags import last_value
 UNDO = {
     "impulse_cost": "--impulse-cost 0",
     "termination_critic": "--termination-critic 0",
-    "train_goal_scale": "--train-goal-scale 1",
-    "mind_falls": "--no-mind-falls",
     "normalisation": "--no-standard-states",
     "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
@@ -35,7 +33,7 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 104 --total-env-steps 
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
-_UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/behind_walls.txt"))
+_UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
@@ -45,7 +43,7 @@ _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
 _CRL_BODY = "--egocentric --termination-critic 10 --future-discounting 0.9"
 # Scaled CRL has not been tuned with the settings that SRL has for the Ant alone, so SRL goes without them here.
 _AS_ANY_WALKER = "--impulse-cost 0 --termination-critic 0 --no-egocentric --future-discounting 0.99 --mind-falls"
-_AS_ANY_WALKER += " --train-goal-scale 1 --max-goal-distance 0 --occupancy-head --train-episode-length None"
+_AS_ANY_WALKER += " --max-goal-distance 0 --occupancy-head --train-episode-length None"
 _AS_ANY_WALKER += " --give-up-chance 0.005 --steps-per-update 32"
 _EXTENDED = f"--envs ant_big_maze --seeds 4 5 6 {_SHORT}"
 _CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 1.2e6 --anneal-steps 1.2e6"
@@ -108,20 +106,25 @@ STUDIES = {
             "scaled_crl": f"{_EXTENDED} --agents scaled_crl",
         },
     ),
-    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 4 5 6"}),
+    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 11 12 13 14 15"}),
+    "scales": Study(
+        "SRL+ there with routes that are two and four times as long",
+        {
+            "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
+            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 11 12 13",
+        },
+    ),
     "without": Study(
-        "SRL+ there without one extension",
+        "SRL+ on Ant Big Maze without one extension",
         {"whole": _ABLATION}
         | {f"no_{name}": f"{_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
     "others": Study(
         "SRL+ on the Ant's other tasks",
         {
-            "u4": f"--agents srl --envs ant_u4_maze --seeds 4 5 {_SHORT}",
-            "hardest": "--agents srl --envs ant_hardest_maze --seeds 4",
-            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 4 {_SHORT}",
-            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 4",
-            "ant": "--agents srl --envs ant --seeds 4 5 6",
+            "ant": "--agents srl --envs ant --seeds 11 12 13 14 15",
+            "mazes": "--agents srl --envs ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze --seeds 11",
+            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
         },
     ),
     "point": Study(

@@ -35,7 +35,7 @@ _POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal
 _POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0}
 # The Ant's gait: fast, level, and the same on every seed. docs/results.md shows what each setting gives.
 _ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
-_ANT |= {"train_goal_scale": 0.5, "max_goal_distance": 12.0, "occupancy_head": False}
+_ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False}
 # Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
 _ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
