@@ -1,4 +1,4 @@
-"""Makes the README's two GIFs with `jaxgcrl render --video`, from the runs of the studies `dwell` and `extended`.
+"""Makes the README's two GIFs with `jaxgcrl render --video`, from the runs of the studies `dwell` and `big_maze`.
 
 python experiments/readme_gifs.py
 
@@ -43,4 +43,4 @@ def save(name: str, films: list[list[Image.Image]], stride: int) -> None:
 if __name__ == "__main__":
     arms = [filmed(f"runs/dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)]
     save("dwell.gif", arms, stride=1)
-    save("big_maze.gif", [filmed("runs/extended/srl/ant_big_maze/srl_s4", 380, "")], stride=4)
+    save("big_maze.gif", [filmed("runs/big_maze/cpu/ant_big_maze/srl_s11", 300, "")], stride=4)
