@@ -280,6 +280,8 @@ def test_every_ant_without_an_object_has_the_same_cpu_preset_and_suits_it(env):
     agent = configured(f"--env {env} --preset cpu").agent
     assert agent == configured("--env ant_big_maze --preset cpu").agent
     assert agent.for_env(make_env(env)).egocentric
+    run = configured(f"--env {env} --preset cpu").run
+    assert (run.train_episode_length, run.episode_length) == (3000, 1000)
     assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
 
 
@@ -323,7 +325,7 @@ def test_small_is_the_published_method_with_its_sampling(agent, env):
 @pytest.mark.parametrize(
     ("env", "has_routes", "train_episode_length"),
     [
-        *((env, True, None) for env in ("ant", "simple_u_maze", "toys:Walker")),
+        *((env, True, None) for env in ("humanoid", "simple_u_maze", "toys:Walker")),
         *((env, False, None) for env in ("ant_ball", "ant_push", "ant_ball_u_maze", "toys:Point")),
         *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
     ],
