@@ -2,7 +2,7 @@
 
 python experiments/benchmark/h100.py [--envs ant_big_maze ...] [--depths 4 ...]
 
-Nothing runs. It needs current JAX and `pip install jax-cuda12-plugin nvidia-cuda-nvcc-cu12`.
+Nothing runs. It needs current JAX and `pip install 'jax[cuda12-local]' nvidia-cuda-nvcc-cu12`.
 """
 
 import os
@@ -14,6 +14,7 @@ os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0"
 import re
 import warnings
 from collections.abc import Iterator
+from importlib import metadata
 from typing import Any
 from unittest import mock
 
@@ -45,6 +46,7 @@ def main(
     envs: tuple[str, ...] = ("ant_big_maze", "humanoid", "arm_push_easy"), depths: tuple[int, ...] = (4, 32)
 ) -> None:
     """A kernel in a loop counts once. Fails if a program does not compile, or if storing copies the replay buffer."""
+    _check_plugin()
     cli.tune_process()
     warnings.filterwarnings("ignore", "Brax System, pip")
     jax.config.update("jax_enable_compilation_cache", False)
@@ -58,6 +60,16 @@ def main(
                 print(f"{name:16}{label:22}{_kernels(compiled.as_text()):8,}{temporary / 1e6:14,.1f}", flush=True)
                 if temporary > limit:
                     raise SystemExit(f"{label} takes more than {limit / 1e6:,.0f} MB")
+
+
+def _check_plugin() -> None:
+    """JAX only warns of a plugin of another version, and MJX's programs, which come last, then lack cuSOLVER."""
+    plugin = next((found.version for found in metadata.distributions(name="jax-cuda12-plugin")), "not installed")
+    if plugin != (jaxlib := metadata.version("jaxlib")):
+        raise SystemExit(
+            f"jaxlib is {jaxlib} and jax-cuda12-plugin is {plugin}. They must be of one version:\n"
+            "  pip install 'jax[cuda12-local]' nvidia-cuda-nvcc-cu12"
+        )
 
 
 def _programs(name: str, depths: tuple[int, ...], gpus: list[Any]) -> Iterator[tuple[str, Any, float]]:
