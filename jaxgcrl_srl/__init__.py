@@ -16,10 +16,10 @@ from .agents.srl import SRL
 from .envs.registry import env_names as _env_names
 from .envs.registry import make_env, register_env
 from .errors import RunError, UserError
-from .runs.evaluate import evaluate
 from .runs.signals import Stopped
-from .runs.stored import load_critic, load_policy
 from .runs.train import train
+from .trained.evaluate import evaluate
+from .trained.stored import load_critic, load_policy
 
 __all__ = [
     "SRL",

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgcrl_srl.agents.landmarks import build_map, empty_map, planned_route, waypoint, within_reach
+from jaxgcrl_srl.data.landmarks import build_map, empty_map, planned_route, waypoint, within_reach
 
 
 def is_free(points):

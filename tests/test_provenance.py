@@ -17,7 +17,7 @@ from helpers import TOY, configured, rows
 from toys import Point
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, evaluate, load_policy, make_env, train
-from jaxgcrl_srl.agents.landmarks import with_map_for
+from jaxgcrl_srl.data.landmarks import with_map_for
 from jaxgcrl_srl.envs.registry import EnvSpec
 from jaxgcrl_srl.errors import require_order, require_range
 from jaxgcrl_srl.provenance import fingerprint
@@ -158,7 +158,7 @@ def test_a_grids_new_runs_follow_its_old_ones_and_keep_their_own_snapshots(plann
 
 
 def test_a_map_is_scaled_with_its_maze_and_another_maze_is_pointed_out(caplog, monkeypatch):
-    monkeypatch.setattr("jaxgcrl_srl.agents.landmarks.log.handlers", [caplog.handler])
+    monkeypatch.setattr("jaxgcrl_srl.data.landmarks.log.handlers", [caplog.handler])
     params, trained = {"landmarks": {"positions": np.array([[4.0, 8.0]])}}, EnvSpec("ant_u_maze", scale=4)
     assert with_map_for(params, trained, EnvSpec("ant_u_maze_eval", scale=4)) is params
     assert not caplog.text

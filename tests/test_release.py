@@ -14,7 +14,7 @@ from helpers import configured, rows, untimed
 
 import jaxgcrl_srl
 from jaxgcrl_srl import cli, load_critic, load_policy
-from jaxgcrl_srl.runs.stored import StoredRun
+from jaxgcrl_srl.trained.stored import StoredRun
 
 STORED = Path(__file__).parent / "stored_runs"
 RELEASES = {name: json.loads((STORED / name / "answers.json").read_text()) for name in ("bdd077b", "7c39a27")}

@@ -142,7 +142,7 @@ def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
 
 
 def test_many_episodes_run_in_batches_and_score_as_one_set(stored, monkeypatch):
-    monkeypatch.setattr("jaxgcrl_srl.runs.evaluate._STEPS_IN_A_BATCH", 256 * 16)
+    monkeypatch.setattr("jaxgcrl_srl.trained.evaluate._STEPS_IN_A_BATCH", 256 * 16)
     result = evaluate(stored, episodes=50, env="toys:Cliff", dwell=2, by_goal=True, save_rollouts="all.npz")
     saved = np.load("all.npz")
     assert len(np.unique(saved["goals"], axis=0)) == sum(row["episodes"] for row in result["goals"]) == 50

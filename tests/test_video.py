@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxgcrl_srl import UserError
-from jaxgcrl_srl.runs.video import Episode, _hide_markers, geom_poses, goal_positions, write_video
+from jaxgcrl_srl.trained.video import Episode, _hide_markers, geom_poses, goal_positions, write_video
 
 MODEL = """<mujoco><worldbody><geom type="plane" size="9 9 1" pos="0 0 -1" group="4"/>
 <body pos="0 0 1"><freejoint/><geom type="box" size=".2 .3 .1" pos=".1 0 0" euler="10 20 30" rgba="1 0 0 1"/>

@@ -8,8 +8,8 @@ from typing import Any
 
 import tyro
 
-from ..runs.evaluate import EvalSettings, measure
-from ..runs.stored import CAUTION
+from ..trained.evaluate import EvalSettings, measure
+from ..trained.stored import CAUTION
 from .flags import parse
 
 _SHOWN = {

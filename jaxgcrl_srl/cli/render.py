@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import tyro
 
-from ..agents.landmarks import planned_route
+from ..data.landmarks import planned_route
 from ..envs.layouts import Maze, maze_of
 from ..errors import UserError, require_range
 from ..reports.maps import animate, draw_goals, draw_routes, draw_time_map, draw_trajectories, is_planar
-from ..runs.evaluate import Player, PlaySettings
-from ..runs.stored import CAUTION, Forecaster
-from ..runs.video import write_video
-from ..runs.viewer import EpisodeViewer
+from ..trained.evaluate import Player, PlaySettings
+from ..trained.stored import CAUTION, Forecaster
+from ..trained.video import write_video
+from ..trained.viewer import EpisodeViewer
 from ..training.evaluation import Outcomes, by_goal
 from .flags import parse
 

@@ -1,1 +1,1 @@
-"""The replay buffer, the sequence relabeler, and arrays on disk."""
+"""The replay buffer, and what is made from it: hindsight goals, their labels, and a map of landmarks."""

@@ -1,1 +1,1 @@
-"""Training, loading and evaluating a run; its progress display, signals and mirror in Weights & Biases."""
+"""A training run from start to end: its folder, its progress, signals and Weights & Biases."""

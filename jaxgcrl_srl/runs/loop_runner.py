@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 from flax import traverse_util
 
-from ..agents.landmarks import OTHER_WORLD
+from ..data.landmarks import OTHER_WORLD
 from ..errors import UserError
 from ..store.checkpoints import Checkpoint, Checkpoints, save_snapshot, stored_params
 from ..store.folder import RunFolder

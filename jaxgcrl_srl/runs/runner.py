@@ -19,10 +19,10 @@ from ..settings.merge import sweep_trial
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
 from ..store.migrations import Config
+from ..trained.viewer import EpisodeViewer
 from ..training.algorithm import Metrics, Params
 from ..training.devices import is_first_process, largest_of_all_processes
 from .display import ProgressDisplay
-from .viewer import EpisodeViewer
 from .wandb_mirror import WandbMirror
 
 log = logging.getLogger(__name__)

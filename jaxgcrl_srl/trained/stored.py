@@ -13,8 +13,8 @@ from brax.envs import Env
 from jax.typing import ArrayLike
 
 from .. import user_code
-from ..agents.landmarks import with_map_for
 from ..agents.registry import agent_name, find_agent
+from ..data.landmarks import with_map_for
 from ..envs.built_in import MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
 from ..envs.fast_physics import definitions_of
