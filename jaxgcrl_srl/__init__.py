@@ -7,9 +7,8 @@ from functools import partial as _partial
 from typing import Any as _Any
 
 from .upstream import hook as _hook  # isort: skip  (first, because it makes JaxGCRL importable)
-from .agents.actor_critic import ActorCritic
 from .agents.chrono_srl import ChronoSRL
-from .agents.extensions import Extensions
+from .agents.extensions import ActorCritic, Extensions
 from .agents.registry import register_agent
 from .agents.scaled_crl import ScaledCRL
 from .agents.srl import SRL

@@ -22,9 +22,12 @@ from jaxgcrl_srl.agents.srl import OccupancyLabels
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.networks.actor import squashed_sample
 from jaxgcrl_srl.networks.features import (
-    EgocentricFeatures,
+    Body,
+    BodyFeatures,
     LocalFeatures,
     RelativeFeatures,
+    body_layout,
+    egocentric_features,
     no_moments,
     normalised,
     with_batch,
@@ -88,16 +91,34 @@ def test_egocentric_features_are_those_of_the_robot_turned_to_face_along_x():
     facing_x, offset = random.normal(size=29), np.array([1.5, 2.0, 0])
     state = np.r_[7, -3, facing_x[2], np.roll((turn * tilt).as_quat(), 1), facing_x[7:]]
     state[15:18] = turn.apply(facing_x[15:18])
-    features, up = EgocentricFeatures(ant), tilt.inv().apply([0, 0, 1]) - [0, 0, 1]
+    features, up = egocentric_features(ant), tilt.inv().apply([0, 0, 1]) - [0, 0, 1]
     assert_close(features.state(jnp.array(state)), np.r_[facing_x[2], 4 * up, facing_x[7:]], atol=1e-5)
     goal = jnp.array(state[:2] + turn.apply(offset)[:2])
     assert_close(features.goal_from(jnp.array(state), goal), np.array([9 / 6, 12 / 6, np.log(6)]), atol=1e-5)
     assert np.flatnonzero(features.left_raw).tolist() == [0, 1, 3, 4, 5, 6, 15, 16]
 
 
+def test_the_body_frame_gives_places_on_the_scale_of_the_data():
+    def place_features(cell):
+        moments = {"mean": np.r_[3 * cell, 2 * cell, np.zeros(27)], "variance": np.full(29, 4.0 * cell**2)}
+        features = BodyFeatures(Task(29, 8, (0, 1), 0.5, moments=moments), Body(15, 15, 14), is_placed=True)
+        # Turned a quarter to the left, so that the world's x is to its right.
+        state = jnp.zeros(29).at[:7].set(np.array([5 * cell, 2 * cell, 0, 0.5**0.5, 0, 0, 0.5**0.5]))
+        return np.r_[features.state(state)[-4:], features.goal_from(state, jnp.array([3.0, 0]) * cell)[:2]]
+
+    for cell in (100, 400):
+        assert_close(place_features(cell), np.array([2, 0, 0, -2, 0, -2]), atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("env", "layout"), [("ant_u_maze", (15, 15, 14)), ("humanoid", (24, 26, 23))])
+def test_the_bodys_layout_comes_from_the_model(env, layout):
+    assert body_layout(make_env(env)) == layout
+
+
 @pytest.mark.slow
 def test_egocentric_is_refused_unless_the_state_is_laid_out_as_the_ants():
-    agent, ant = SRL(egocentric=True), make_env("ant")
+    agent, ant = SRL(relative_goals=True, hide_position=True, egocentric=True), make_env("ant")
     assert agent.for_env(ant).egocentric
     shuffled = Wrapper(ant)
     shuffled.reset = lambda key: (start := ant.reset(key)).replace(obs=start.obs[::-1])
@@ -307,12 +328,6 @@ def test_the_impulse_cost_is_that_of_a_chunks_mean_action():
     assert_close(cost(first), 3 * (first**2).sum(axis=1), atol=1e-4)
 
 
-@pytest.mark.parametrize("has_head", [False, True])
-def test_an_occupancy_weight_without_its_head_is_warned_of(has_head, caplog):
-    SRL(occupancy_weight=1, occupancy_head=has_head).for_env(SimpleNamespace())
-    assert ("has no effect" in caplog.text) != has_head
-
-
 @pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])
 @pytest.mark.parametrize("env", ["simple_big_maze", "arm_push_hard", "humanoid", "toys:Point"])
 def test_small_is_the_published_method_with_its_sampling(agent, env):
@@ -399,8 +414,11 @@ def test_the_published_humanoid_has_the_published_rate_of_updates():
         (ChronoSRL(h_dim=64), "ChronoSRL"),
         (ChronoSRL(chunk=3), "ChronoSRL+"),
         *((SRL(**{name: True}), "SRL+") for name in ("relative_goals", "standard_states", "mind_falls", "log_value")),
-        *((SRL(**{name: 0.1}), "SRL+") for name in ("nearby_share", "commanded_share", "future_discounting")),
-        *((SRL(**{name: 0.1}), "SRL+") for name in ("next_goal_chance", "give_up_chance", "actor_averaging")),
+        *((SRL(**{name: 0.1}), "SRL+") for name in ("nearby_share", "future_discounting", "actor_averaging")),
+        *(
+            (SRL(**{name: 0.1}, fixed_starts=False), "SRL+")
+            for name in ("next_goal_chance", "give_up_chance", "actor_averaging")
+        ),
         *((SRL(**{name: 2}), "SRL+") for name in ("chunk", "anneal_steps", "landmarks", "occupancy_head")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -79,8 +79,20 @@ def trainer_of(flags):
 
 
 def test_devices_meet_once_for_all_of_srls_gradients():
-    update = dict(trainer_of("--devices 2 --standard-states").lowered())["update"].compile().as_text()
+    update = dict(trainer_of("--devices 2 --standard-states --backup 2").lowered())["update"].compile().as_text()
     assert len(re.findall(r" all-reduce(-start)?\(", update)) == 1
+
+
+def test_a_backup_on_two_devices_moves_its_target_critic_toward_the_critic():
+    trainer = trainer_of("--devices 2 --standard-states --backup 2")
+    trainer.compile()
+    state = trainer.start()
+    first = np.array(state.learner.params["critic_target"]["basis"]["bias"])
+    for iteration in range(trainer.schedule.warm_up + 1):
+        state, outcome = trainer.iterate(state, iteration)
+    critic, target = (state.learner.params[name]["basis"]["bias"] for name in ("critic", "critic_target"))
+    assert outcome["finite"] and 0 < np.abs(target - first).max() < np.abs(critic - first).max()
+    np.testing.assert_array_equal(*(shard.data for shard in target.addressable_shards))
 
 
 def test_the_mean_of_the_devices_gradients_is_that_of_the_whole_batch():

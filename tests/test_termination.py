@@ -1,5 +1,8 @@
 """The critic of terminations, on stored episodes that end whenever the action is near an untrained actor's."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,15 +38,15 @@ def stored():
 @pytest.mark.parametrize(("chunk", "backup_steps"), [(1, 4), (5, 5)])
 def test_the_target_is_that_of_a_plain_loop(stored, chunk, backup_steps):
     (seen, replay), agent = stored, SRL(**SMALL, horizon=4, chunk=chunk, standard_states=True)
-    critic, params = TerminationCritic(agent, TASK), jax.jit(lambda: agent.init(TASK, KEY).params)()
+    critic, params = TerminationCritic(agent), jax.jit(lambda: agent.init(TASK, KEY).params)()
     params["termination"], params["moments"]["mean"] = None, params["moments"]["mean"] + 1
-    backup = jax.jit(lambda: critic.sample(replay, KEY, 128))()
-    target, is_known = jax.device_get(jax.jit(critic.target)(params, backup, KEY))
+    backup = jax.jit(lambda: critic.sample(TASK, replay, SimpleNamespace(state=np.zeros(256)), KEY))()
+    target, is_known = jax.device_get(jax.jit(critic.target, static_argnums=0)(TASK, params, backup, KEY))
 
     @jax.jit
     def z_at(observation, noise):
         action = agent.act_chunk(TASK, params, observation[None], noise).reshape(1, -1)
-        return jax.nn.sigmoid(critic.logit(params["termination_target"], observation[None, :2], action))[0]
+        return jax.nn.sigmoid(critic.logit(TASK, params["termination_target"], observation[None, :2], action))[0]
 
     noises, endings = np.asarray(jax.random.normal(KEY, (128, 2 * chunk))), set()
     for row, (env, first) in enumerate(zip(*map(np.asarray, backup.steps[:2]), strict=True)):
@@ -66,11 +69,11 @@ def test_z_is_learned_and_turns_the_actor_of_another_agent_away_from_terminating
     agent = ScaledCRL(**SMALL, critic_lr=3e-3, policy_lr=3e-3)
 
     def update(learner, key):
-        return agent._learn_from(TASK, learner, agent._experience(TASK, stored[1], key, 32, 0), key)
+        return agent._whole_update(TASK, learner, agent._draw_for_update(TASK, stored[1], key, 32, 0), key)
 
     params = jax.jit(lambda: jax.lax.scan(update, agent.init(TASK, KEY), jax.random.split(KEY, 1200))[0].params)()
     observation = stored[0].observation[0]
-    logit = jax.jit(TerminationCritic(agent, TASK).logit)
+    logit = jax.jit(partial(TerminationCritic(agent).logit, TASK))
     fatal, safe = (logit(params["termination"], observation[:, :2], jnp.full((STEPS, 2), a)) for a in (-0.05, 0.7))
     # One step is played, which is 1 − γ.
     assert jax.nn.sigmoid(fatal).mean() == pytest.approx(0.01, abs=0.005)

@@ -15,26 +15,24 @@ from jax.typing import ArrayLike
 from ..data.relabeler import GoalSources, sample_goals
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError, flag, require_order, require_range
+from ..errors import UserError, require_order, require_range
 from ..networks.actor import Actor, squashed_sample
 from ..networks.features import Features
-from ..networks.layers import joined, run
+from ..networks.layers import fused_gradients, joined, run
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import mean_of_devices
 from . import contract
 from . import presets as tables
-from .agent import Agent, Names, chosen_settings
-from .termination import TerminationCritic
+from .agent import Agent, chosen_settings
 
-AgentType = TypeVar("AgentType", bound="ActorCritic")
+AgentType = TypeVar("AgentType", bound="PaperActorCritic")
 WIDEST = 16_384
 
 
 @dataclass(frozen=True, kw_only=True)
-class ActorCritic(Agent, abc.ABC):
-    """The base of every agent on our loop. A subclass is a frozen dataclass, and its fields become flags.
+class PaperActorCritic(Agent, abc.ABC):
+    """What SRL and scaled CRL share. A subclass supplies `init_critic`, `sample`, `critic_loss` and `value`.
 
-    It supplies the critic: `init_critic`, `sample`, `critic_loss` and `value`. docs/own-agents.md has an example.
     Every method is pure, and is compiled. An "action" is a whole chunk, flattened, of `action_size(task)` numbers.
     """
 
@@ -60,8 +58,6 @@ class ActorCritic(Agent, abc.ABC):
     """The entropy, for each action dimension, that the temperature steers the actor to."""
     chunk: int = 1
     """Actions that the actor gives at once, which are then played open loop."""
-    termination_critic: float = 0.0
-    """Learn Z, the discounted fraction of steps before a termination. The actor also maximises this times log Z."""
     unroll_length: int = 62
     """Steps of each environment between rounds of updates."""
     min_replay_size: int = 1000
@@ -80,8 +76,6 @@ class ActorCritic(Agent, abc.ABC):
     presets: ClassVar = tables.ACTOR_CRITIC
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
-    departures: ClassVar[Names] = ("chunk", "future_discounting", "termination_critic")
-    """The settings that make it an extension of its published method, when they differ from their defaults."""
 
     def __post_init__(self) -> None:
         # A dataclass takes each default from its first base, even where a later base has overridden it.
@@ -94,7 +88,7 @@ class ActorCritic(Agent, abc.ABC):
         require_range(self, "batch_size", 1, 2**20)
         require_range(self, "policy_lr critic_lr", 0, strict=True)
         require_range(self, "steps_per_update", 1e-3)
-        require_range(self, "alpha_lr min_replay_size sample_window termination_critic", 0)
+        require_range(self, "alpha_lr min_replay_size sample_window", 0)
         require_range(self, "discounting future_discounting", 0, 1, strict=True)
         require_range(self, " ".join(self.shares), 0, 1)
         # No distribution on (−1, 1) has more entropy than log 2.
@@ -165,37 +159,14 @@ class ActorCritic(Agent, abc.ABC):
             "critic": self.init_critic(task, critic_key),
             "log_alpha": jnp.zeros(()),
         }
-        learner = Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
-        if self.termination_critic:
-            return TerminationCritic(self, task).added_to(learner, jax.random.fold_in(key, 2))
-        return learner
-
-    def _experience(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike) -> Any:
-        """What the loop draws for one `_learn_from`. Half a batch is enough for the termination critic."""
-        batch = self.sample(task, replay, key, size, updates)
-        if not self.termination_critic:
-            return batch, None
-        return batch, TerminationCritic(self, task).sample(replay, jax.random.fold_in(key, 2), max(size // 2, 1))
-
-    def _learn_from(self, task: Task, learner: Learner, experience: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        batch, backup = experience
-        learned, metrics = self.learn(task, learner, batch, key)
-        if backup is None:
-            return learned, metrics
-        # A subclass's `update` may return only what it knows of.
-        learned = Learner(learner.params | learned.params, learner.optimiser | learned.optimiser)
-        learned, more = TerminationCritic(self, task).update(learned, backup, jax.random.fold_in(key, 2))
-        return learned, metrics | more
-
-    def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        """One update. `Extensions` works here, round every override of `update`, in any order of bases."""
-        return self.update(task, learner, batch, key)
+        return Learner(params, {name: adam.init(params[name]) for name, adam in self._optimisers().items()})
 
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """One step for critic, actor and temperature. As in JaxGCRL, the actor sees the critic from before the step."""
         optimisers, params, states = self._optimisers(), dict(learner.params), {}
         trained = {name: params[name] for name in optimisers}
-        gradients, metrics = mean_of_devices(jax.grad(self._loss, has_aux=True)(trained, params, task, batch, key))
+        with fused_gradients():
+            gradients, metrics = mean_of_devices(jax.grad(self._loss, has_aux=True)(trained, params, task, batch, key))
         for name, adam in optimisers.items():
             steps, states[name] = adam.update(gradients[name], learner.optimiser[name])
             params[name] = optax.apply_updates(params[name], steps)
@@ -210,10 +181,7 @@ class ActorCritic(Agent, abc.ABC):
         """The three losses summed. Each has a gradient for its own `params` only, and reads the others in `fixed`."""
         critic_loss, metrics = self.critic_loss(task, params["critic"], batch)
         action, log_density = self.sample_action(task, params["actor"], batch.state, batch.actor_goal, key)
-        value = self.objective(task, fixed["critic"], batch, action)
-        if self.termination_critic:
-            logit = TerminationCritic(self, task).logit(fixed["termination"], batch.state, action)
-            value += self.termination_critic * jax.nn.log_sigmoid(logit)
+        value = self._actor_value(task, fixed, batch, action)
         # The paper's L_actor.
         actor_loss = jnp.mean(jnp.exp(fixed["log_alpha"]) * log_density - value)
         entropy = jax.lax.stop_gradient(-jnp.mean(log_density))
@@ -221,6 +189,9 @@ class ActorCritic(Agent, abc.ABC):
         losses = {"critic_loss": critic_loss, "actor_loss": actor_loss, "alpha_loss": alpha_loss}
         metrics = metrics | losses | {"entropy": entropy, "log_alpha": fixed["log_alpha"], "value": jnp.mean(value)}
         return critic_loss + actor_loss + alpha_loss, metrics
+
+    def _actor_value(self, task: Task, params: Params, batch: Any, action: jax.Array) -> jax.Array:
+        return self.objective(task, params["critic"], batch, action)
 
     def objective(self, task: Task, critic: Params, batch: Any, action: jax.Array) -> jax.Array:
         """`value` on the batch, with the actor's own actions."""
@@ -276,34 +247,7 @@ class ActorCritic(Agent, abc.ABC):
     def _policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
         return run(self._actor(task), actor, self._actor_input(task, state, goal))
 
-    # Hooks that the paper's agents leave unused.
-
-    def next_goal(
-        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
-    ) -> jax.Array | None:
-        """While collecting, the goal to pursue after each step; None leaves it to the environment."""
-        return None
-
-    @property
-    def review_interval(self) -> int:
-        """Once in this many iterations, `review` gets the `survey` of every device's replay buffer. 0 is never."""
-        return 0
-
-    def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any:
-        return None
-
-    def review(self, task: Task, params: Params, survey: Any) -> Params:
-        return params
-
     # Settings.
-
-    @property
-    def extensions(self) -> list[str]:
-        names = (name for kind in reversed(type(self).__mro__) for name in vars(kind).get("departures", ()))
-        published = {name: getattr(type(self), name) for name in names}
-        if published["future_discounting"] is None and self.future_discounting == self.discounting:
-            del published["future_discounting"]
-        return [flag(name) for name, value in published.items() if getattr(self, name) != value]
 
     def replace(self: AgentType, **changes: Any) -> AgentType:
         return type(self)(**chosen_settings(self) | changes)

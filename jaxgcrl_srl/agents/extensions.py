@@ -1,11 +1,8 @@
-"""Our extensions that suit any critic. Each is off by default.
+"""The two public base classes: the extensions' settings, and the parts that they turn on. Each is off by default."""
 
-`act_chunk` shows all that they add to acting, and `_extended_update` all that they add to an update.
-docs/extensions.md says what each is for, what it was measured to give, and whose idea it is.
-"""
-
+import dataclasses
+import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,29 +12,123 @@ import optax
 from brax.envs import Env
 from jax.typing import ArrayLike
 
-from ..data.relabeler import candidate_goals, where
+from ..data import landmarks as maps
+from ..data.relabeler import with_other_sources
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError, require_range
-from ..networks.features import (
-    EgocentricFeatures,
-    Features,
-    LocalFeatures,
-    RelativeFeatures,
-    no_moments,
-    normalised,
-    with_batch,
-)
+from ..errors import UserError, flag, require_range
+from ..networks import features
 from ..training.algorithm import Learner, Metrics, Params
-from ..training.devices import rows_of_devices
 from . import presets as tables
-from .actor_critic import ActorCritic, AgentType
+from .actor_critic import AgentType, PaperActorCritic
 from .agent import Names
-from .landmarks import build_map, empty_map, waypoint, within_reach
+from .parts import (
+    APPLIED_BY_PARTS,
+    ActorAverage,
+    GoalLimit,
+    ImpulseCost,
+    Landmarks,
+    Normalisation,
+    Part,
+    update_with_parts,
+)
+from .termination import TerminationCritic
 
-_ANNEALED_RATE = 0.1
-_ITERATIONS_FOR_A_MAP, _MOVES_FOR_A_LANDMARK, _STEPS_IN_A_MOVE = 10, 128, 8
-_RADII_TO_A_WAYPOINT, _RADII_PAST_A_LANDMARK = 6.0, 4.0
+log = logging.getLogger(__name__)
+
+_OUR_SOURCES = {"nearby_share", "commanded_share", "more_commanded", "mind_falls"}
+_IN_THE_BODY_FRAME = ("relative_goals", "egocentric", "standard_states")
+_ANNEALED_RATE, _ITERATIONS_FOR_A_MAP = 0.1, 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCritic(PaperActorCritic):
+    """The base of every agent on our loop. A subclass is a frozen dataclass, and its fields become flags.
+
+    It supplies the critic: `init_critic`, `sample`, `critic_loss` and `value`. docs/own-agents.md has an example.
+    """
+
+    termination_critic: float = 0.0
+    """Learn Z, the discounted fraction of steps before a termination. The actor also maximises this times log Z."""
+
+    departures: ClassVar[Names] = ("chunk", "future_discounting", "termination_critic")
+    """The settings that make it an extension of its published method, when they differ from their defaults."""
+    _possible_parts: ClassVar[tuple[type[Part], ...]] = (TerminationCritic,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_range(self, "termination_critic", 0)
+
+    @property
+    def parts(self) -> list[Part]:
+        """The extensions that are on, in the order in which they run."""
+        return [part(self) for part in self._possible_parts if part(self).is_on]
+
+    def init(self, task: Task, key: jax.Array) -> Learner:
+        learner = super().init(task, key)
+        for part in self.parts:
+            learner = part.init(task, learner, key)
+        return learner
+
+    def _draw_for_update(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike) -> Any:
+        """(the batch, each part's own sample)."""
+        batch = self.sample(task, replay, key, size, updates)
+        return batch, {part.name: part.sample(task, replay, batch, key) for part in self.parts}
+
+    def _whole_update(self, task: Task, learner: Learner, drawn: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        return update_with_parts(self, self.learn, task, learner, *drawn, key)
+
+    def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        """Another name for `update`."""
+        return self.update(task, learner, batch, key)
+
+    def _actor_value(self, task: Task, params: Params, batch: Any, action: jax.Array) -> jax.Array:
+        terms = (part.value(task, params, batch.state, action) for part in self.parts)
+        return sum(terms, super()._actor_value(task, params, batch, action))
+
+    def with_moments(self, task: Task, params: Params) -> Task:
+        """The task as the networks' functions take it, with the scale of the data."""
+        return dataclasses.replace(task, moments=params["moments"]) if "moments" in params else task
+
+    # Hooks of the loop.
+
+    def next_goal(
+        self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
+    ) -> jax.Array | None:
+        """While collecting, the goal to pursue after each step; None leaves it to the environment."""
+        return None
+
+    @property
+    def review_interval(self) -> int:
+        """Once in this many iterations, `review` gets the `survey` of every device's replay buffer. 0 is never."""
+        return 0
+
+    def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any:
+        return None
+
+    def review(self, task: Task, params: Params, survey: Any) -> Params:
+        return params
+
+    # Labels.
+
+    @property
+    def extensions(self) -> list[str]:
+        names = (name for kind in reversed(type(self).__mro__) for name in vars(kind).get("departures", ()))
+        published = {name: getattr(type(self), name) for name in names if name not in self._unmet_needs()}
+        if published["future_discounting"] is None and self.future_discounting == self.discounting:
+            del published["future_discounting"]
+        return [flag(name) for name, value in published.items() if getattr(self, name) != value]
+
+    def _unmet_needs(self) -> dict[str, str]:
+        """Each setting that could have no effect beside the others, and what it lacks."""
+        return {}
+
+    def for_env(self: AgentType, env: Env) -> AgentType:
+        assert isinstance(self, ActorCritic)
+        for name, need in self._unmet_needs().items():
+            if getattr(self, name):
+                log.warning(f"{flag(name)} has no effect {need}.")
+        return super().for_env(env)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +141,11 @@ class Extensions(ActorCritic):
     """With --relative-goals, give them neither the goal's nor the agent's own position. It suits --landmarks."""
     egocentric: bool = False
     """With --hide-position, give the goal and the velocity in the robot's frame. The state must be as the Ant's."""
+    body_frame: bool = False
+    """For a robot with a free torso: give the networks its joints and the goal as the torso sees them, and its
+    position and heading, all normalised by the data so far."""
+    body_layout: tuple[int, ...] | None = None
+    """For --body-frame: the length of the robot's q, and the start and length of its qd. By default, the model's."""
     standard_states: bool = False
     """Normalise the state, but for the goal's coordinates, by its running mean and standard deviation."""
     actor_averaging: float = 0.0
@@ -78,9 +174,10 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
-        *("max_goal_distance", "egocentric", "impulse_cost"),
+        *("max_goal_distance", "egocentric", "impulse_cost", "body_frame"),
     )
     presets: ClassVar = tables.EXTENSIONS
+    _possible_parts: ClassVar = (Normalisation, ImpulseCost, Landmarks, GoalLimit, ActorAverage, TerminationCritic)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,47 +188,51 @@ class Extensions(ActorCritic):
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
+    def _unmet_needs(self) -> dict[str, str]:
+        needs = super()._unmet_needs()
+        if self.body_frame:
+            needs |= dict.fromkeys(_IN_THE_BODY_FRAME, "beside --body-frame, which includes it")
+        elif not self.relative_goals:
+            needs |= dict.fromkeys(("hide_position", "egocentric"), "without --relative-goals")
+        elif not self.hide_position:
+            needs["egocentric"] = "without --hide-position. --body-frame is the same with the position"
+        if not self.body_frame:
+            needs["body_layout"] = "without --body-frame"
+        if self.fixed_starts and not self.landmarks:
+            need = "without --no-fixed-starts or --landmarks, since each environment keeps one goal"
+            needs |= dict.fromkeys(("next_goal_chance", "give_up_chance"), need)
+        return needs
+
     def for_env(self: AgentType, env: Env) -> AgentType:
         assert isinstance(self, Extensions)
-        if self.egocentric and not EgocentricFeatures.suit(env):
-            raise UserError(
-                "--egocentric needs a state that is Brax's q and then qd of one robot with a free torso, and a goal "
-                "that is the torso's x and y, as the Ant's are. Add --no-egocentric."
-            )
-        return super().for_env(env)
-
-    def init(self, task: Task, key: jax.Array) -> Learner:
-        learner = super().init(task, key)
-        params = dict(learner.params)
-        if self.standard_states:
-            params["moments"] = no_moments(task)
-        if self.actor_averaging:
-            params["averaged_actor"] = jax.tree.map(jnp.copy, params["actor"])
-        if self.landmarks:
-            params["landmarks"] = empty_map(self.landmarks, task.goal_size)
-        return Learner(params, learner.optimiser)
+        if "--egocentric" in self.extensions:
+            features.check_egocentric(env)
+        agent = super().for_env(env)
+        return agent.replace(body_layout=self.body_layout or features.body_layout(env)) if self.body_frame else agent
 
     # Acting.
 
     def act_chunk(self, task: Task, params: Params, observation: jax.Array, noise: Any = 0.0) -> jax.Array:
-        """A near waypoint stands in for the goal, the state is normalised, and the actor's EMA acts."""
-        state, goal = task.split(observation)
-        if self.landmarks:
-            goal = waypoint(params["landmarks"], task.achieved(state), goal)
-        if self.max_goal_distance:
-            goal = within_reach(task.achieved(state), goal, self.max_goal_distance * task.radius)
+        """The parts may change the goal, the state is normalised, and the actor's EMA acts."""
+        task, (state, goal) = self.with_moments(task, params), task.split(observation)
+        for part in self.parts:
+            goal = part.goal(task, params, state, goal)
         actor = params["averaged_actor" if "averaged_actor" in params else "actor"]
         return self._chunk(task, actor, self.shown(task, params, state), goal, noise)
 
     def shown(self, task: Task, params: Params, state: jax.Array) -> jax.Array:
-        return normalised(self.features(task).left_raw, params["moments"], state) if "moments" in params else state
+        if "moments" not in params:
+            return state
+        return features.normalised(self.features(task).left_raw, params["moments"], state)
 
-    def features(self, task: Task) -> Features:
+    def features(self, task: Task) -> features.Features:
+        if self.body_frame:
+            return features.BodyFeatures(task, features.Body(*self.body_layout or ()), not self.hide_position)
         if not self.relative_goals:
             return super().features(task)
         if not self.hide_position:
-            return RelativeFeatures(task)
-        return EgocentricFeatures(task) if self.egocentric else LocalFeatures(task)
+            return features.RelativeFeatures(task)
+        return features.egocentric_features(task) if self.egocentric else features.LocalFeatures(task)
 
     def next_goal(
         self, task: Task, params: Params, key: jax.Array, observation: jax.Array, fresh_goal: jax.Array
@@ -149,45 +250,18 @@ class Extensions(ActorCritic):
         return self.next_goal_chance / getattr(self, "dwell", 1)
 
     def new_goal(self, task: Task, params: Params, key: jax.Array, fresh_goal: jax.Array) -> jax.Array:
-        """Half are near a random landmark. Those cover the map evenly, so these goals push its edges outward."""
-        if not self.landmarks:
-            return fresh_goal
-        choice_key, landmark_key, noise_key = jax.random.split(key, 3)
-        near = jax.random.choice(landmark_key, params["landmarks"]["positions"], fresh_goal.shape[:1])
-        near += _RADII_PAST_A_LANDMARK * task.radius * jax.random.normal(noise_key, near.shape)
-        return jnp.where(jax.random.bernoulli(choice_key, 0.5, (len(near), 1)), near, fresh_goal)
+        return maps.frontier_goals(params["landmarks"], key, fresh_goal, task.radius) if self.landmarks else fresh_goal
 
     # Learning.
 
-    def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        return self._extended_update(self.update, task, learner, batch, key)
-
     def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        """A whole update for a caller that goes round `learn`. Under `learn`, this adds nothing."""
-        return self._extended_update(super().update, task, learner, batch, key)
-
-    def _extended_update(
-        self, update: Callable[..., tuple[Learner, Metrics]], task: Task, learner: Learner, batch: Any, key: jax.Array
-    ) -> tuple[Learner, Metrics]:
-        """Normalises the batch, updates, and moves the EMA. `update` sees neither, so it cannot apply them twice."""
-        params = dict(learner.params)
-        own = {name: params.pop(name) for name in ("moments", "averaged_actor") if name in params}
-        if "moments" in own:
-            own["moments"] = with_batch(own["moments"], rows_of_devices(batch.state))
-            states = (name for name in batch._fields if name.endswith("state"))
-            batch = batch._replace(**{name: self.shown(task, params | own, getattr(batch, name)) for name in states})
-        learner, metrics = update(task, Learner(params, learner.optimiser), batch, key)
-        if "averaged_actor" in own:
-            actor, average = learner.params["actor"], own["averaged_actor"]
-            own["averaged_actor"] = optax.incremental_update(actor, average, 1 - self.actor_averaging)
-        return Learner(learner.params | own, learner.optimiser), metrics
+        """On our loop this adds nothing. A caller with a loop of its own still gets normalisation and the EMA."""
+        if APPLIED_BY_PARTS & learner.params.keys():
+            return update_with_parts(self, super().update, task, learner, batch, {}, key)
+        return super().update(task, learner, batch, key)
 
     def objective(self, task: Task, critic: Params, batch: Any, action: jax.Array) -> jax.Array:
-        value = super().objective(task, critic, batch, action)
-        if not self.impulse_cost:
-            return value
-        impulse = action.reshape(len(action), self.chunk, task.action_size).mean(axis=1)
-        return value - self.impulse_cost * jnp.sum(impulse**2, axis=-1)
+        return super().objective(task, critic, batch, action) - sum(part.cost(task, action) for part in self.parts)
 
     @property
     def anneal_updates(self) -> int:
@@ -211,24 +285,9 @@ class Extensions(ActorCritic):
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
     ) -> jax.Array:
         """The paper's goals, of which some future ones then give way to our sources."""
-        nearby_share, commanded_share = sources.pop("nearby_share", 0.0), sources.pop("commanded_share", 0.0)
-        more_commanded, mind_falls = sources.pop("more_commanded", None), sources.pop("mind_falls", self.mind_falls)
+        ours = {name: sources.pop(name) for name in sources.keys() & _OUR_SOURCES}
         goals, papers = super().goals(task, replay, steps, key, dwell, **sources), self._goal_sources(**sources)
-        # The same key gives the same candidates, which the compiler then makes once.
-        draw, own, random = candidate_goals(task, replay, steps, key, papers, dwell)
-        source_key, _, _, termination_key = jax.random.split(key, 4)
-        here, taken = task.achieved(steps.state)[:, None], papers.current_share + papers.random_share
-        nearby = here + jnp.roll(own[:, :1] - here, 1, axis=0)
-        goals = where((draw >= taken) & (draw < taken + nearby_share), nearby, goals)
-        if mind_falls:
-            # Cutting u to the episode gives a trajectory that terminates more near goals, so recklessness would pay.
-            past_the_end = papers.discount ** jnp.maximum(steps.length - dwell + 1, 1)
-            is_lost = steps.terminated & (jax.random.uniform(termination_key, draw.shape) < past_the_end)
-            goals = where((draw >= taken) & is_lost, nearby if nearby_share else random, goals)
-        is_commanded = draw >= 1 - commanded_share
-        if more_commanded is not None:
-            is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < more_commanded
-        return where(is_commanded, steps.goal[:, None], goals)
+        return with_other_sources(task, replay, steps, key, papers, goals, **{"mind_falls": self.mind_falls} | ours)
 
     # The map of landmarks.
 
@@ -237,9 +296,8 @@ class Extensions(ActorCritic):
         return _ITERATIONS_FOR_A_MAP if self.landmarks else 0
 
     def survey(self, task: Task, replay: ReplayBuffer, key: jax.Array, devices: int) -> Any:
-        steps = replay.sample(task, key, _MOVES_FOR_A_LANDMARK * self.landmarks // devices)
-        return task.achieved(steps.state), replay.future(steps, 1 + jnp.arange(_STEPS_IN_A_MOVE)[None])
+        return maps.sample_moves(task, replay, key, self.landmarks, devices)
 
     def review(self, task: Task, params: Params, survey: Any) -> Params:
         starts, moves = survey
-        return params | {"landmarks": build_map(starts, moves, self.landmarks, _RADII_TO_A_WAYPOINT * task.radius)}
+        return params | {"landmarks": maps.build_map(starts, moves, self.landmarks, maps.RADII_AHEAD * task.radius)}

@@ -17,7 +17,7 @@ from ..networks.layers import LAYERS_IN_A_BLOCK, joined, run
 from ..survival import bin_edges, hazard_nll, q_value
 from ..survival.forecast import arrival_curve
 from ..training.algorithm import Metrics, Params
-from .actor_critic import WIDEST, ActorCritic, AgentType
+from .actor_critic import WIDEST, AgentType, PaperActorCritic
 
 
 class SurvivalBatch(NamedTuple):
@@ -30,6 +30,8 @@ class SurvivalBatch(NamedTuple):
     event: jax.Array
     extra: Any = None
     """Further labels, for an extension's own loss."""
+    soft_label: Any = None
+    """A whole distribution of T, where an extension gives one."""
 
     @property
     def actor_goal(self) -> jax.Array:
@@ -37,7 +39,7 @@ class SurvivalBatch(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperSRL(ActorCritic):
+class PaperSRL(PaperActorCritic):
     """A critic that predicts when the goal will be reached and held for `dwell` steps."""
 
     dwell: int = 1
@@ -71,6 +73,9 @@ class PaperSRL(ActorCritic):
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         """(time, event)."""
+        return self._hitting_times(task, replay, steps, goals)
+
+    def _hitting_times(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         return hitting_times(task, replay, steps, goals, self.horizon, self.censoring == "horizon")
 
     def critic_loss(self, task: Task, critic: Params, batch: SurvivalBatch) -> tuple[jax.Array, Metrics]:

@@ -15,7 +15,7 @@ from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
 from ..upstream.contrastive import contrastive_loss, energy
 from . import presets as tables
-from .actor_critic import WIDEST, ActorCritic
+from .actor_critic import WIDEST, PaperActorCritic
 from .extensions import Extensions
 
 
@@ -40,7 +40,7 @@ def all_energies(name: str, rows: jax.Array, columns: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperScaledCRL(ActorCritic):
+class PaperScaledCRL(PaperActorCritic):
     """Contrastive RL with SRL's trunks, on SRL's loop."""
 
     discounting: float = 0.99

@@ -1,27 +1,24 @@
 """`--agent srl`: the paper's SRL, the extensions that need a survival critic, and the agent that composes them all."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-from brax.envs import Env
 
-from ..data.relabeler import occupancies
+from ..data.relabeler import hitting_times, occupancies
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError, require_range
+from ..errors import UserError, require_order, require_range
 from ..networks.hazard_critic import HazardCritic, Prediction
+from ..survival.backup import soft_hazard_nll
 from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
 from ..survival.value import log_arrival_value
 from ..training.algorithm import Params
 from . import presets as tables
-from .actor_critic import AgentType
 from .agent import Names
-from .extensions import Extensions
+from .backup import Backup
+from .extensions import ActorCritic, Extensions
 from .paper_srl import PaperSRL, SurvivalBatch
-
-log = logging.getLogger(__name__)
 
 
 class OccupancyLabels(NamedTuple):
@@ -31,7 +28,7 @@ class OccupancyLabels(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OccupancyHead(PaperSRL):
+class OccupancyHead(PaperSRL, ActorCritic):
     """ChronoSRL's occupancy head (Bohlinger and Peters, arXiv 2609.36238)."""
 
     occupancy_head: bool = False
@@ -45,11 +42,10 @@ class OccupancyHead(PaperSRL):
         super().__post_init__()
         require_range(self, "occupancy_weight", 0)
 
-    def for_env(self: AgentType, env: Env) -> AgentType:
-        assert isinstance(self, OccupancyHead)
-        if self.occupancy_weight and not self.occupancy_head:
-            log.warning("--occupancy-weight has no effect without --occupancy-head, which is off.")
-        return super().for_env(env)
+    def _unmet_needs(self) -> dict[str, str]:
+        return super()._unmet_needs() | (
+            {} if self.occupancy_head else {"occupancy_weight": "without --occupancy-head"}
+        )
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         labels = super().label(task, replay, steps, goals)
@@ -90,15 +86,40 @@ class SRL(Extensions, OccupancyHead):
     random_share: float = PaperSRL.random_share
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
+    backup: int = 0
+    """Censor each label after this many steps, and complete it with the critic's own forecast from there. 0 is off."""
 
     forecasts = True
-    departures: ClassVar[Names] = ("log_value",)
+    departures: ClassVar[Names] = ("log_value", "backup")
     presets: ClassVar = tables.SRL
+    _possible_parts: ClassVar = (*Extensions._possible_parts, Backup)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
+        require_range(self, "backup", 0, self.horizon)
+        if Backup(self).is_on:
+            require_order(self, "chunk", "backup")
+
+    def _unmet_needs(self) -> dict[str, str]:
+        need = "in an agent with a `sample` of its own. Override `draw`, `goals` or `label` instead"
+        return super()._unmet_needs() | ({} if type(self).sample is PaperSRL.sample else {"backup": need})
+
+    def _hitting_times(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
+        """A backup needs only the trajectory's start, and a truncation is no evidence that the goal is out of reach."""
+        if not Backup(self).is_on:
+            return super()._hitting_times(task, replay, steps, goals)
+        return hitting_times(task, replay, steps, goals, self.horizon, False)
+
+    def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
+        losses, label = super().losses(task, prediction, batch), getattr(batch, "soft_label", None)
+        return losses if label is None else losses | {"hazard_loss": soft_hazard_nll(prediction.logits, label).mean()}
+
+    def hazards(
+        self, task: Task, params: Params, state: jax.Array, goal: jax.Array, action: jax.Array | None = None
+    ) -> jax.Array:
+        return super().hazards(self.with_moments(task, params), params, state, goal, action)
 
     @property
     def _splits_batch(self) -> bool:

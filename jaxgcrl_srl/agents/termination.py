@@ -6,8 +6,7 @@ That is 1 for a robot that never falls. The idea is Safe-CRL's (arXiv 2608.26571
 is fitted by a Bellman backup, so that it judges the present policy and not those that filled the replay buffer.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,57 +14,64 @@ import optax
 
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..networks.layers import Encoder, joined, run
-from ..training.algorithm import Algorithm, Learner, Metrics, Params
+from ..networks.layers import Encoder, fused_gradients, joined, run
+from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import mean_of_devices
+from .parts import Part
 
 DISCOUNT, _BACKUP_STEPS, _TARGET_STEP = 0.99, 4, 0.02
 _NETWORK = Encoder(width=64, depth=2, size=1)
 
 
-class Backup(NamedTuple):
+class Stretch(NamedTuple):
     steps: Steps
     later_state: jax.Array
 
 
-@dataclass(frozen=True)
-class TerminationCritic:
+class TerminationCritic(Part):
     """It draws its own samples and has its own optimiser, so it asks nothing of an agent's batch or update."""
 
-    agent: Algorithm
-    task: Task
+    name = "termination_critic"
 
-    def added_to(self, learner: Learner, key: jax.Array) -> Learner:
-        state, action = jnp.zeros((1, self.task.state_dim)), jnp.zeros((1, self.agent.action_size(self.task)))
-        critic = _NETWORK.init(key, self._input(state, action))["params"]
+    def init(self, task: Task, learner: Learner, key: jax.Array) -> Learner:
+        state, action = jnp.zeros((1, task.state_dim)), jnp.zeros((1, self.agent.action_size(task)))
+        critic = _NETWORK.init(jax.random.fold_in(key, 2), self._input(task, state, action))["params"]
         params = {"termination": critic, "termination_target": jax.tree.map(jnp.copy, critic)}
         return Learner(learner.params | params, learner.optimiser | {"termination": self._adam.init(critic)})
 
-    def logit(self, critic: Params, state: jax.Array, action: jax.Array) -> jax.Array:
+    def logit(self, task: Task, critic: Params, state: jax.Array, action: jax.Array) -> jax.Array:
         """Z is its sigmoid. The state is as the agent's `shown` gives it: [batch, ...] -> [batch]."""
-        return run(_NETWORK, critic, self._input(state, action))[:, 0]
+        return run(_NETWORK, critic, self._input(task, state, action))[:, 0]
 
-    def sample(self, replay: ReplayBuffer, key: jax.Array, size: int) -> Backup:
-        steps = self.agent.draw(self.task, replay, key, size)
-        return Backup(steps, replay.state_after(self.task, steps, self._backup_steps))
+    def value(self, task: Task, params: Params, state: jax.Array, action: jax.Array) -> jax.Array:
+        log_z = jax.nn.log_sigmoid(self.logit(task, params["termination"], state, action))
+        return self.agent.termination_critic * log_z
 
-    def target(self, params: Params, backup: Backup, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def sample(self, task: Task, replay: ReplayBuffer, batch: Any, key: jax.Array) -> Stretch:
+        """Half a batch is enough."""
+        steps = self.agent.draw(task, replay, jax.random.fold_in(key, 2), max(len(batch.state) // 2, 1))
+        return Stretch(steps, replay.state_after(task, steps, self._backup_steps))
+
+    def target(self, task: Task, params: Params, sample: Stretch, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         """(Z's target, whether it is known). A time limit hides what would have followed."""
-        agent, task, (steps, later) = self.agent, self.task, backup
+        agent, (steps, later) = self.agent, sample
         noise = jax.random.normal(key, steps.action.shape)
         action = agent.act_chunk(task, params, joined(later, steps.goal), noise).reshape(noise.shape)
-        z = jax.nn.sigmoid(self.logit(params["termination_target"], agent.shown(task, params, later), action))
+        z = jax.nn.sigmoid(self.logit(task, params["termination_target"], agent.shown(task, params, later), action))
         goes_on = steps.length > self._backup_steps
         target = jnp.where(goes_on, 1 - DISCOUNT**self._backup_steps * (1 - z), 1 - DISCOUNT**steps.length)
         return target, goes_on | steps.terminated
 
-    def update(self, learner: Learner, backup: Backup, key: jax.Array) -> tuple[Learner, Metrics]:
-        params, steps = learner.params, backup.steps
-        target, is_known = self.target(params, backup, key)
-        state = self.agent.shown(self.task, params, steps.state)
+    def update(self, task: Task, learner: Learner, sample: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        if sample is None:
+            return learner, {}
+        params, steps = learner.params, sample.steps
+        target, is_known = self.target(task, params, sample, jax.random.fold_in(key, 2))
+        state = self.agent.shown(task, params, steps.state)
 
+        @fused_gradients()
         def loss(critic: Params) -> jax.Array:
-            errors = optax.sigmoid_binary_cross_entropy(self.logit(critic, state, steps.action), target)
+            errors = optax.sigmoid_binary_cross_entropy(self.logit(task, critic, state, steps.action), target)
             return jnp.mean(is_known * errors)
 
         (value, gradient), z = mean_of_devices((jax.value_and_grad(loss)(params["termination"]), target.mean()))
@@ -75,8 +81,8 @@ class TerminationCritic:
         params = params | {"termination": critic, "termination_target": slow}
         return Learner(params, learner.optimiser | {"termination": adam}), {"termination_loss": value, "z": z}
 
-    def _input(self, state: jax.Array, action: jax.Array) -> jax.Array:
-        return joined(self.agent.features(self.task).state(state), action)
+    def _input(self, task: Task, state: jax.Array, action: jax.Array) -> jax.Array:
+        return joined(self.agent.features(task).state(state), action)
 
     @property
     def _backup_steps(self) -> int:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..envs.registry import EnvSpec
+from ..envs.task import Task
+from .replay import ReplayBuffer
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +25,8 @@ OTHER_WORLD = (
 Map = dict[str, Any]
 """`positions` [M, G], and `waypoints` [M, M]: from landmark i toward landmark j, the landmark to head for."""
 
+RADII_AHEAD = 6.0
+_MOVES_FOR_A_LANDMARK, _STEPS_IN_A_MOVE, _RADII_PAST_A_LANDMARK = 128, 8, 4.0
 _DIRECT, _NO_ROUTE = -1, 1e9
 _CANDIDATES_FOR_A_LANDMARK = 32
 # A waypoint must be far enough to have a direction, however coarse the map is.
@@ -34,6 +38,20 @@ _WEIGHT_OF_THE_WAY_THERE = 0.8
 
 def empty_map(count: int, goal_size: int) -> Map:
     return {"positions": jnp.zeros((count, goal_size)), "waypoints": jnp.full((count, count), _DIRECT, jnp.int32)}
+
+
+def sample_moves(task: Task, replay: ReplayBuffer, key: jax.Array, count: int, devices: int) -> tuple[jax.Array, ...]:
+    """One device's share of the starts and moves for a map of `count` landmarks."""
+    steps = replay.sample(task, key, _MOVES_FOR_A_LANDMARK * count // devices)
+    return task.achieved(steps.state), replay.future(steps, 1 + jnp.arange(_STEPS_IN_A_MOVE)[None])
+
+
+def frontier_goals(landmarks: Map, key: jax.Array, goals: jax.Array, radius: float) -> jax.Array:
+    """Half of the goals give way to one near a random landmark. Those cover the map evenly, so its edges move out."""
+    choice_key, landmark_key, noise_key = jax.random.split(key, 3)
+    near = jax.random.choice(landmark_key, landmarks["positions"], goals.shape[:1])
+    near += _RADII_PAST_A_LANDMARK * radius * jax.random.normal(noise_key, near.shape)
+    return jnp.where(jax.random.bernoulli(choice_key, 0.5, (len(near), 1)), near, goals)
 
 
 def build_map(starts: jax.Array, moves: jax.Array, count: int, ahead: float) -> Map:

@@ -50,6 +50,38 @@ def candidate_goals(
     return draw, own, task.achieved(replay.sample(task, random_key, len(draw)).state)[:, None]
 
 
+def with_other_sources(
+    task: Task,
+    replay: ReplayBuffer,
+    steps: Steps,
+    key: jax.Array,
+    sources: GoalSources,
+    goals: jax.Array,
+    *,
+    mind_falls: bool,
+    nearby_share: float = 0.0,
+    commanded_share: float = 0.0,
+    more_commanded: jax.Array | None = None,
+) -> jax.Array:
+    """The goals of `sample_goals` for this key, of which some future ones give way to the extensions' sources."""
+    # The same key gives the same candidates, which the compiler then makes once.
+    dwell = goals.shape[1]
+    draw, own, random = candidate_goals(task, replay, steps, key, sources, dwell)
+    source_key, _, _, termination_key = jax.random.split(key, 4)
+    here, taken = task.achieved(steps.state)[:, None], sources.current_share + sources.random_share
+    nearby = here + jnp.roll(own[:, :1] - here, 1, axis=0)
+    goals = where((draw >= taken) & (draw < taken + nearby_share), nearby, goals)
+    if mind_falls:
+        # Cutting u to the episode gives a trajectory that terminates more near goals, so recklessness would pay.
+        past_the_end = sources.discount ** jnp.maximum(steps.length - dwell + 1, 1)
+        is_lost = steps.terminated & (jax.random.uniform(termination_key, draw.shape) < past_the_end)
+        goals = where((draw >= taken) & is_lost, nearby if nearby_share else random, goals)
+    is_commanded = draw >= 1 - commanded_share
+    if more_commanded is not None:
+        is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < more_commanded
+    return where(is_commanded, steps.goal[:, None], goals)
+
+
 def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
     """u with Pr(u) ∝ γᵘ on 1 … limit, by the inverse of its distribution function: [batch] -> [batch]."""
     log_discount = jnp.log1p(discount - 1.0)

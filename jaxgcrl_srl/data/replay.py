@@ -141,7 +141,7 @@ class ReplayBuffer:
         usable = self.length[steps.env, slot] > 0
         return jnp.where(usable[:, None], task.split(self.observation[steps.env, slot])[0], steps.state)
 
-    def state_after(self, task: Task, steps: Steps, count: int) -> jax.Array:
+    def state_after(self, task: Task, steps: Steps, count: int | jax.Array) -> jax.Array:
         """The state `count` steps later: [batch, state]. It is the same episode's only where `length` > `count`."""
         return task.split(self.observation[steps.env, (steps.slot + count) % self.capacity])[0]
 

@@ -24,6 +24,8 @@ class Task:
     """The paper's ε."""
     own_test: GoalTest | None = field(default=None, compare=False)
     """The environment's `goal_reached`, where its goal is not a ball."""
+    moments: dict[str, Any] | None = field(default=None, compare=False)
+    """The mean and variance of the states so far, for features that take their scale from the data."""
 
     @classmethod
     def of(cls, env: Env) -> "Task":

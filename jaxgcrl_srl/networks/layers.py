@@ -3,6 +3,9 @@
 Layers are named explicitly because stored runs refer to their parameters by name.
 """
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import flax.linen as nn
@@ -14,6 +17,17 @@ _EPSILON = 1e-6  # Flax's, for LayerNorm.
 
 # JaxGCRL's initialisation.
 _KERNEL_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+_IS_FUSED = contextvars.ContextVar("is_fused", default=False)
+
+
+@contextlib.contextmanager
+def fused_gradients() -> Iterator[None]:
+    """Layers that are traced within this have our faster gradients. Those rule out forward mode, as in `jax.jacfwd`."""
+    token = _IS_FUSED.set(True)
+    try:
+        yield
+    finally:
+        _IS_FUSED.reset(token)
 
 
 class Dense(nn.Module):
@@ -27,7 +41,10 @@ class Dense(nn.Module):
         """With `norm`, a scale and a shift, LayerNorm and Swish follow."""
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.width))
         bias, rows = self.param("bias", nn.initializers.zeros, (self.width,)), x.reshape(-1, x.shape[-1])
-        y = layer(rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
+        if _IS_FUSED.get():
+            y = layer(rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
+        else:
+            y = _forward(rows, kernel, bias, *norm)[0] if norm else rows @ kernel + bias
         return y.reshape(*x.shape[:-1], self.width)
 
 

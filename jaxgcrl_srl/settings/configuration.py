@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from ..agents.actor_critic import ActorCritic
+from ..agents.extensions import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task

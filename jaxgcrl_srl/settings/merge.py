@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import user_code
-from ..agents.actor_critic import ActorCritic
+from ..agents.extensions import ActorCritic
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, maze_file_env
 from ..envs.layouts import Layout
@@ -23,7 +23,8 @@ from .fields import canonical, defaults_of, fields_of, from_settings, json_objec
 from .run import BOOKKEEPING, RECORDS, Choice, RunSettings
 
 _NAMES_OF_CODE = ("agent", "env", "eval_env")
-_OF_ONE_ENV = {"eval_env", "env_args", "backend", "maze_size_scaling", *MAZES, *OBJECTS}
+_OF_ONE_ENV = {"body_layout", "eval_env", "env_args", "backend", "maze_size_scaling", *MAZES, *OBJECTS}
+_FROM_THE_ENV = {"num_bins", "body_layout"}
 # Agents share these names, and not their values: SRL's γ is no setting for CRL.
 _OF_ONE_METHOD = {"discounting", "future_discounting", "random_share", "current_share", "repr_dim"}
 
@@ -122,7 +123,9 @@ def _from_its_preset(kind: Any, config: Config) -> set[str]:
     with contextlib.suppress(UserError):
         usual |= kind.preset(config["preset"], entry, size)
     # A default of None is filled in from the environment.
-    return {name for name, value in usual.items() if value == config.get(name) or (name, value) == ("num_bins", None)}
+    return {
+        name for name, value in usual.items() if value == config.get(name) or (name in _FROM_THE_ENV and value is None)
+    }
 
 
 def _settings_in(config: Config) -> Config:

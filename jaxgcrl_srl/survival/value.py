@@ -18,6 +18,11 @@ def log_survival(logits: jax.Array) -> jax.Array:
     return -jnp.cumsum(softplus(logits), axis=-1)
 
 
+def survival_at_edges(logits: jax.Array) -> jax.Array:
+    """S(bⱼ): [..., K+1] -> [..., K+1]."""
+    return jnp.exp(-_running_sum(softplus(jnp.minimum(logits, _CERTAIN))))
+
+
 def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = False) -> jax.Array:
     """Q = −Σ_{j<K} Dⱼ S(bⱼ), with Dⱼ the sum of γᵗ over bin j: logits [..., K+1] -> [...].
 

@@ -16,6 +16,10 @@ class Learner:
     params: Params
     optimiser: Any
 
+    def having(self, **params: Any) -> "Learner":
+        """With these parameters added or replaced."""
+        return Learner(self.params | params, self.optimiser)
+
 
 def ceil_div(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)

@@ -138,12 +138,19 @@ class Trainer:
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
         replay, counts = self._programs["store"](state.replay, seen.transitions)
-        if self.agent.review_interval and iteration % self.agent.review_interval == 0:
+        if self._reviews_at(iteration):
             params = self._programs["review"](self._seeds(_REVIEW, iteration), learner.params, replay)
             learner = Learner(params, learner.optimiser)
         if iteration >= self.schedule.warm_up:
             learner, losses = self._programs["update"](self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
+
+    def _reviews_at(self, iteration: int) -> bool:
+        """What came from another run is kept until the replay buffer is full, and can show as much."""
+        agent, is_borrowed = self.agent, getattr(self.config, "init_from", None)
+        if is_borrowed and iteration * agent.unroll_length < agent.max_replay_size:
+            return False
+        return bool(agent.review_interval) and iteration % agent.review_interval == 0
 
     def evaluate(self, params: Params, iteration: int) -> Rollouts:
         return self.evaluators.evaluate(params, (self.config.seed, _EVALUATE, iteration))
@@ -202,11 +209,13 @@ class Trainer:
         _, _, iteration, _ = seeds.astype(float)
         updates = (iteration - self.schedule.warm_up) * self.schedule.updates_per_iteration
         sample = self.devices.each(
-            lambda key, replay, updates: self.agent._experience(self.task, replay, key, share, updates), SPLIT, REPEATED
+            lambda key, replay, updates: self.agent._draw_for_update(self.task, replay, key, share, updates),
+            SPLIT,
+            REPEATED,
         )
 
-        def learn(key: jax.Array, learner: Learner, experience: Any) -> tuple[Learner, Metrics]:
-            return self.agent._learn_from(self.task, learner, experience, key)
+        def learn(key: jax.Array, learner: Learner, drawn: Any) -> tuple[Learner, Metrics]:
+            return self.agent._whole_update(self.task, learner, drawn, key)
 
         # The compiler splits any loss rightly, but on CPUs it makes the devices meet for each array's gradient.
         if getattr(self.agent, "_splits_batch", False):

@@ -1,0 +1,116 @@
+"""What holds for every extension: it has an effect, or the user is told what it needs."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import TOY, checkpoints
+from toys import Point
+
+from jaxgcrl_srl import SRL, load_critic, load_policy, train
+from jaxgcrl_srl.agents.extensions import ActorCritic
+from jaxgcrl_srl.data.replay import ReplayBuffer
+from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.store.checkpoints import stored_params
+from jaxgcrl_srl.store.folder import RunFolder
+
+ANT = Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
+PLAIN = SRL(depth=1, h_dim=8, repr_dim=4, horizon=8, basis_rank=4)
+# Each extension's value, and the settings that it needs.
+EXTENSIONS = {
+    **dict.fromkeys(("chunk", "backup", "landmarks", "anneal_steps", "max_goal_distance"), (2, {})),
+    **dict.fromkeys(("future_discounting", "termination_critic", "actor_averaging", "impulse_cost"), (0.5, {})),
+    **dict.fromkeys(("nearby_share", "commanded_share"), (0.5, {})),
+    **dict.fromkeys(("relative_goals", "standard_states", "mind_falls", "log_value", "occupancy_head"), (True, {})),
+    **dict.fromkeys(("next_goal_chance", "give_up_chance"), (0.5, {"fixed_starts": False})),
+    "body_frame": (True, {}),
+    "more_commanded": (0.5, {"anneal_steps": 100}),
+    "occupancy_weight": (0.5, {"occupancy_head": True}),
+    "hide_position": (True, {"relative_goals": True}),
+    "egocentric": (True, {"relative_goals": True, "hide_position": True}),
+}
+
+
+def program_of(agent):
+    """The text of all that the agent computes while it trains."""
+
+    def train(key):
+        learner, observation = agent.init(ANT, key), jnp.zeros((2, ANT.observation_size))
+        drawn = agent._draw_for_update(ANT, ReplayBuffer.empty(ANT, 2, 16, 16), key, 4, 1)
+        goal = agent.next_goal(ANT, learner.params, key, observation, observation[:, :2])
+        return agent._whole_update(ANT, learner, drawn, key), agent.act(ANT, learner.params, observation), goal
+
+    return jax.jit(train).lower(jax.random.PRNGKey(0)).as_text()
+
+
+def test_the_table_has_every_extension():
+    assert set(EXTENSIONS) == {name for kind in SRL.__mro__ for name in vars(kind).get("departures", ())}
+
+
+@pytest.mark.slow
+def test_every_extension_changes_the_program_and_the_label():
+    programs = {}
+    for name, (value, needs) in EXTENSIONS.items():
+        without = PLAIN.replace(**needs, **{"body_layout": (15, 15, 14)} if name == "body_frame" else {})
+        agent = without.replace(**{name: value})
+        programs |= {each: program_of(each) for each in (without, agent) if each not in programs}
+        assert programs[agent] != programs[without], name
+        assert set(agent.extensions) - set(without.extensions) == {f"--{name.replace('_', '-')}"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"next_goal_chance": 0.1}, "--next-goal-chance has no effect without --no-fixed-starts"),
+        ({"give_up_chance": 0.1}, "--give-up-chance has no effect without --no-fixed-starts"),
+        ({"hide_position": True}, "--hide-position has no effect without --relative-goals"),
+        ({"egocentric": True}, "--egocentric has no effect without --relative-goals"),
+        ({"occupancy_weight": 1}, "--occupancy-weight has no effect without --occupancy-head"),
+        ({"body_layout": (7, 7, 6)}, "--body-layout has no effect without --body-frame"),
+    ],
+)
+def test_an_extension_without_effect_names_what_it_needs_and_earns_no_plus(settings, message, caplog):
+    agent = SRL(**settings).for_env(Point())
+    assert message in caplog.text
+    assert agent.full_title == "SRL"
+
+
+def test_one_that_another_includes_is_named_too(caplog):
+    SRL(relative_goals=True, egocentric=True).for_env(Point())
+    SRL(body_frame=True, body_layout=(7, 7, 6), standard_states=True).for_env(Point())
+    assert "--egocentric has no effect without --hide-position" in caplog.text
+    assert "--standard-states has no effect beside --body-frame" in caplog.text
+
+
+def test_a_users_own_setting_turns_on_no_part_of_the_same_name():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Own(ActorCritic):
+        backup: int = 4
+        landmarks: int = 4
+        init_critic = sample = critic_loss = value = None
+
+    assert Own().parts == []
+
+
+def test_a_borrowed_map_is_kept_until_the_replay_buffer_is_full(jaxgcrl):
+    def map_of(run):
+        return stored_params(RunFolder(run))[1]["landmarks"]["positions"]
+
+    command = f"train {TOY} --landmarks 8 --max-replay-size 128"
+    jaxgcrl(f"{command} --run-dir first")
+    jaxgcrl(f"{command} --run-dir second --init-from first --seed 1")
+    np.testing.assert_array_equal(map_of("second"), map_of("first"))
+    jaxgcrl(f"{command} --run-dir second --total-env-steps 1500 --seed 1")
+    assert checkpoints("second")[0].step > 1500
+    assert not np.array_equal(map_of("second"), map_of("first"))
+
+
+def test_a_loaded_policy_and_critic_have_derivatives_in_forward_mode():
+    run, point = train("srl", "toys:Point", preset="smoke", depth=1), jnp.array([0.1, 0.2, 0.5, -0.4])
+    critic = load_critic(run.path)
+    for function in (load_policy(run.path), lambda point: critic.q(point[:2], point[2:])):
+        forward = jax.jacfwd(function)(point)
+        assert np.abs(forward).max() > 0
+        np.testing.assert_allclose(forward, jax.jacrev(function)(point), rtol=1e-3, atol=1e-7)
