@@ -1,10 +1,11 @@
-"""Writes docs/reference.md from the source. A test fails if the page is out of date.
+"""Writes docs/reference.md, and the version in CITATION.cff, from the source. A test fails if they are out of date.
 
 python experiments/reference.py
 """
 
 import dataclasses
 import inspect
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from jaxgcrl_srl.settings.fields import Field, fields_of
 from jaxgcrl_srl.settings.run import Choice, RunSettings
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
+CITATION = PAGE.parents[1] / "CITATION.cff"
 _INTRODUCTION = """# Reference
 
 Made from the source by `experiments/reference.py`. Defaults are those of `paper`. JaxGCRL's own agents have its flags,
@@ -64,5 +66,10 @@ def page() -> str:
     return "\n\n".join(_sections()) + "\n"
 
 
+def citation() -> str:
+    return re.sub(r"(?m)^version: .*", f"version: {jaxgcrl_srl.__version__}", CITATION.read_text(encoding="utf-8"))
+
+
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8")
+    CITATION.write_text(citation(), encoding="utf-8")

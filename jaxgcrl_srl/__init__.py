@@ -1,26 +1,19 @@
 """Survival Reinforcement Learning as a plug-in for JaxGCRL. Importing it enters SRL in JaxGCRL's own registry.
 
-The public names are those below and those of `jaxgcrl_srl.survival`; every other module is internal.
+The public names are those below and those of `jaxgcrl_srl.survival`; every other module is internal. They are loaded
+when first used, or when JaxGCRL is, so that `jaxgcrl_srl.survival` needs only JAX and Flax.
 """
 
-from functools import partial as _partial
-from typing import Any as _Any
+import importlib as _importlib
+import typing as _typing
 
-from .upstream import hook as _hook  # isort: skip  (first, because it makes JaxGCRL importable)
-from .agents.chrono_srl import ChronoSRL
-from .agents.extensions import ActorCritic, Extensions
-from .agents.registry import register_agent
-from .agents.scaled_crl import ScaledCRL
-from .agents.srl import SRL
-from .envs.registry import env_names as _env_names
-from .envs.registry import make_env, register_env
-from .errors import RunError, UserError
-from .runs.signals import Stopped
-from .runs.train import train
-from .trained.evaluate import evaluate
-from .trained.stored import load_critic, load_policy
+from . import loading as _loading
 
-__all__ = [
+if _typing.TYPE_CHECKING:
+    from .api import *  # noqa: F403
+
+__version__ = "0.2.0"
+__all__ = [  # noqa: F405
     "SRL",
     "ActorCritic",
     "ChronoSRL",
@@ -38,16 +31,17 @@ __all__ = [
     "train",
 ]
 
-_AGENTS = (SRL, ScaledCRL, ChronoSRL)
-_hook.announce_agents(*_AGENTS)
-_hook.announce_envs(_env_names(), make_env)
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "survival":
+        return _importlib.import_module(".survival", __name__)
+    if name in (*__all__, "_register"):
+        return getattr(_importlib.import_module(".api", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
-def _register(registry: _Any) -> None:
-    """The hook for a JaxGCRL that has a registry of its own, as patches/ proposes."""
-    for agent in _AGENTS:
-        registry.register_agent(agent)
-    for name in _env_names():
-        # `make_env` asks JaxGCRL for its own environments, so those must not lead back to it.
-        if name not in _hook.JAXGCRLS_OWN_ENVS:
-            registry.register_env(name, _partial(make_env, name))
+def __dir__() -> list[str]:
+    return [*globals(), *__all__, "survival"]
+
+
+_loading.load_with_jaxgcrl()

@@ -2,7 +2,6 @@
 
 import gc
 import importlib
-import importlib.metadata
 import logging
 import os
 import signal
@@ -14,6 +13,8 @@ from typing import NoReturn
 
 import jax
 
+from .. import __version__
+from .. import api as api
 from ..agents.registry import BUILT_IN_AGENTS, agent_names
 from ..errors import RunError, UserError, unknown_name
 from ..runs.signals import Stopped, leave_soon_after_ctrl_c
@@ -84,7 +85,7 @@ def _dispatch(arguments: list[str]) -> int:
         print("\n`jaxgcrl COMMAND --help` lists the flags. `jaxgcrl crl …` is short for `jaxgcrl train --agent crl …`.")
         return 0
     if arguments[0] == "--version":
-        print("jaxgcrl-srl", importlib.metadata.version("jaxgcrl-srl"))
+        print("jaxgcrl-srl", __version__)
         return 0
     command, *rest = _with_verb(arguments)
     if command not in COMMANDS:

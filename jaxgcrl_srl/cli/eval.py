@@ -19,6 +19,7 @@ _SHOWN = {
     "exit_probability_at_dwell_1": "exit probability at dwell 1",
     "occupancy_bound": "bound on GO (Proposition 1)",
     "tight_occupancy_bound": "tight bound (Proposition 2)",
+    "median_arrival_time": "median steps to first arrival",
     "mean_episode_length": "mean episode length",
     "termination_rate": "fraction that terminated",
     "blowups": "non-finite episodes, left out",
@@ -43,7 +44,7 @@ def main(arguments: Sequence[str]) -> int:
         return 0
     print(f"{result['title']} after {result['step']:,} steps, on {result['env']}")
     print(f"{flags.episodes} episodes of up to {result['episode_length']} steps, dwell {result['dwell']}")
-    print(*(f"  {label:33}{result[name]:.4g}" for name, label in _SHOWN.items()), sep="\n")
+    print(*(f"  {label:33}{_text(result[name], 4)}" for name, label in _SHOWN.items()), sep="\n")
     if "optimism" in result:
         _show_forecast(result)
     if flags.by_goal:
@@ -51,9 +52,13 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _text(value: float | None, digits: int) -> str:
+    return "never" if value is None else f"{value:.{digits}g}"
+
+
 def _show_forecast(result: dict[str, Any]) -> None:
     def text(name: str) -> str:
-        return "never" if result[name] is None else f"{result[name]:.3g}"
+        return _text(result[name], 3)
 
     print("The critic's forecast from the start, and what happened (Kaplan-Meier)")
     print(f"  {'fraction that arrives':33}{text('predicted_arrival')} and {text('actual_arrival')}")

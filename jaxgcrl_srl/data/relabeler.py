@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..envs.task import Task
-from ..survival.hitting import first_match
+from ..survival.hitting import first_match, sequence_start
 from .replay import ReplayBuffer, Steps
 
 _OCCUPANCY_RADII = (1.0, 0.5, 0.25)
@@ -41,8 +41,8 @@ def candidate_goals(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """(a uniform number that picks the source, the current or a future sequence, a random goal [batch, 1, G])."""
     source_key, offset_key, random_key, _ = jax.random.split(key, 4)
-    draw, limit = jax.random.uniform(source_key, steps.length.shape), jnp.maximum(steps.length - dwell + 1, 1)
-    first = jnp.where(draw < sources.current_share, 0, future_offsets(offset_key, limit, sources.discount))
+    draw = jax.random.uniform(source_key, steps.length.shape)
+    first = jnp.where(draw < sources.current_share, 0, sequence_start(offset_key, steps.length, dwell, sources.discount))
     offsets = first[:, None] + jnp.arange(dwell)
     own = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
     if sources.from_window:
@@ -80,13 +80,6 @@ def with_other_sources(
     if more_commanded is not None:
         is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < more_commanded
     return where(is_commanded, steps.goal[:, None], goals)
-
-
-def future_offsets(key: jax.Array, limit: jax.Array, discount: float | jax.Array) -> jax.Array:
-    """u with Pr(u) ∝ γᵘ on 1 … limit, by the inverse of its distribution function: [batch] -> [batch]."""
-    log_discount = jnp.log1p(discount - 1.0)
-    quantile = jax.random.uniform(key, limit.shape) * jnp.expm1(limit * log_discount)
-    return jnp.minimum(1 + jnp.floor(jnp.log1p(quantile) / log_discount).astype(jnp.int32), limit)
 
 
 def where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:

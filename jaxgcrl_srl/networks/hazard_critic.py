@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 
+from ..survival.head import basis_logits
 from .layers import Dense, Encoder, Trunk, joined
 
 _FILM_STRENGTH = 0.1
@@ -39,10 +39,7 @@ class HazardCritic(nn.Module):
         scale, shift = (Dense(self.embedding_size, name=name)(z_g) for name in ("scale", "shift"))
         z = (1 + _FILM_STRENGTH * scale) * z_sa + _FILM_STRENGTH * shift
         hidden = Trunk(self.width, self.depth, name="head")(joined(z, z_g, z - z_g, z * z_g))
-        # ℓ₁…ℓ_K = u Bᵀ + b.
-        u = Dense(self.basis_rank, name="coefficients")(hidden)
-        later = Dense(self.num_bins, kernel_init=nn.initializers.normal(0.02), name="basis")(u)
-        logits = jnp.concatenate([Dense(1, name="first_logit")(hidden), later], axis=-1)
+        logits = basis_logits(hidden, self.num_bins, self.basis_rank, Dense)
         occupancy = Dense(self.occupancy_bins, name="occupancy")(hidden) if self.occupancy_bins else None
         return Prediction(logits, occupancy, z_sa, z_g)
 

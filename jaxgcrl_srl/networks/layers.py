@@ -12,11 +12,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from ..survival.head import KERNEL_INIT
+
 LAYERS_IN_A_BLOCK = 4
 _EPSILON = 1e-6  # Flax's, for LayerNorm.
 
-# JaxGCRL's initialisation.
-_KERNEL_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 _IS_FUSED = contextvars.ContextVar("is_fused", default=False)
 
 
@@ -34,7 +34,7 @@ class Dense(nn.Module):
     """Flax's, with a faster gradient for the bias."""
 
     width: int
-    kernel_init: Any = _KERNEL_INIT
+    kernel_init: Any = KERNEL_INIT
 
     @nn.compact
     def __call__(self, x: jax.Array, *norm: jax.Array) -> jax.Array:

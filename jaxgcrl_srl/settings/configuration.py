@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from brax.envs import Env
 
+from .. import __version__
 from ..agents.extensions import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
@@ -26,7 +27,7 @@ from ..store.migrations import FORMAT_VERSION, Config
 from .fields import defaults_of, from_settings
 from .run import BOOKKEEPING, RECORDS, RunSettings
 
-_PACKAGES = ("jaxgcrl-srl", "jaxgcrl", "jax", "jaxlib", "flax", "optax", "brax", "mujoco", "numpy")
+_PACKAGES = ("jaxgcrl", "jax", "jaxlib", "flax", "optax", "brax", "mujoco", "numpy")
 MAZES = {"maze": "maze_file", "eval_maze": "eval_maze_file"}
 OBJECTS = {"env_object": "env", "eval_env_object": "eval_env"}
 _DIFFERENCES = {
@@ -141,4 +142,5 @@ def env_specs(run: RunSettings, contents: Config) -> tuple[EnvSpec, EnvSpec]:
 def package_versions() -> dict[str, str]:
     """A JaxGCRL that is imported from a checkout may not be installed at all."""
     installed = {name: next(iter(importlib.metadata.distributions(name=name)), None) for name in _PACKAGES}
-    return {name: found.version if found else "not installed" for name, found in installed.items()}
+    versions = {name: found.version if found else "not installed" for name, found in installed.items()}
+    return {"jaxgcrl-srl": __version__} | versions

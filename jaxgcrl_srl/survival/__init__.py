@@ -1,18 +1,28 @@
-"""The paper's maths, as pure functions on arrays. docs/method.md maps each equation to its function."""
+"""The paper's three pieces and their maths, for any training loop. They need only JAX and Flax.
+
+docs/library.md puts them together, and docs/method.md maps each equation to its function.
+"""
 
 from .backup import SoftLabel, backup_label, backup_steps, soft_hazard_nll
 from .bins import bin_edges
-from .hitting import first_hit
+from .bounds import occupancy_bounds
+from .forecast import survival_curve
+from .head import TemporalBasisHead
+from .hitting import first_hit, sample_goal_sequence
 from .likelihood import hazard_nll
 from .value import q_value
 
-__all__ = [
-    "SoftLabel",
-    "backup_label",
-    "backup_steps",
+__all__ = [  # noqa: RUF022  (in the order of their use, which is the reference's)
     "bin_edges",
+    "sample_goal_sequence",
     "first_hit",
+    "TemporalBasisHead",
     "hazard_nll",
     "q_value",
+    "survival_curve",
+    "occupancy_bounds",
+    "backup_steps",
+    "backup_label",
+    "SoftLabel",
     "soft_hazard_nll",
 ]

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .bins import check_logits
+from .bins import check_labels, check_logits
 from .hitting import GoalTest
 from .likelihood import softplus
 from .value import survival_at_edges
@@ -65,6 +65,7 @@ def backup_label(
     """
     later_logits, edges = jnp.asarray(later_logits, dtype=float), jnp.asarray(edges)
     check_logits(later_logits, edges)
+    check_labels(later_logits, time, event, steps, goes_on)
     time, steps, event, goes_on = (
         jnp.broadcast_to(jnp.asarray(values), later_logits.shape[:-1])[..., None]
         for values in (time, steps, event, goes_on)

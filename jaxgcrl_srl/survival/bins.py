@@ -4,10 +4,21 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 
 def bin_edges(horizon: int, num_bins: int) -> jax.Array:
-    """Edges b₀ = 0, bⱼ = max(bⱼ₋₁ + 1, ⌊H^(j/K)⌋), as int [K+1]: geometric bins, and unit bins when K = H."""
+    """The `edges` that the other functions take: the times at which the K bins end, after a 0, as int [K+1].
+
+        b₀ = 0, bⱼ = max(bⱼ₋₁ + 1, ⌊H^(j/K)⌋)
+
+    Bin j holds the times bⱼ₋₁ < T ≤ bⱼ, and T = 0 has a bin of its own, so a critic gives one logit for each edge.
+    Bins widen with time, up to the horizon H. When K = H each is one step.
+
+    >>> bin_edges(horizon=16, num_bins=4).tolist()
+    [0, 2, 4, 8, 16]
+    """
     if not 1 <= num_bins <= horizon:
         raise ValueError(f"num_bins must be from 1 to the horizon ({horizon}), not {num_bins}")
     with jax.ensure_compile_time_eval():
@@ -34,3 +45,11 @@ def _floor_power(base: int, numerator: int, denominator: int) -> int:
 def check_logits(logits: jax.Array, edges: jax.Array) -> None:
     if edges.ndim != 1 or logits.shape[-1:] != edges.shape:
         raise ValueError(f"expected one logit for each edge, but logits are {logits.shape} and edges {edges.shape}")
+
+
+def check_labels(logits: jax.Array, *labels: ArrayLike) -> None:
+    try:
+        jnp.broadcast_shapes(logits.shape[:-1], *map(np.shape, labels))
+    except ValueError:
+        shapes = [np.shape(label) for label in labels]
+        raise ValueError(f"expected a label for each row of logits {logits.shape}, not {shapes}") from None

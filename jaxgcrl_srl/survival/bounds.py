@@ -1,21 +1,21 @@
 """The paper's lower bounds on goal occupancy, on the empirical frequencies of a set of rollouts."""
 
 import functools
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from .hitting import first_match
 
 
 class OccupancyBounds(NamedTuple):
-    exit_probability: float
+    exit_probability: Any
     """p, the largest p(t) = Pr(outside the goal at step t | T < t); 0 when no rollout arrives."""
-    bound: float
+    bound: Any
     """Proposition 1: (1 − p)(H − E[T ∧ H])."""
-    tight_bound: float
+    tight_bound: Any
     """Proposition 2: Σₜ (1 − p(t)) Pr(T < t)."""
 
 
@@ -25,21 +25,34 @@ def arrival_times(inside: jax.Array, dwell: int) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda steps: first_match(steps, stay, jnp.logical_and, len(steps)))(inside)
 
 
-def occupancy_bounds(inside: jax.Array, dwell: int) -> OccupancyBounds:
-    """Both bounds, from whether each step of each rollout ended in the goal: bool [N, H]."""
-    arrivals, departures = exit_counts(inside, dwell)
-    return bounds_of(arrivals, departures, len(inside))
+def occupancy_bounds(inside: ArrayLike, dwell: int) -> OccupancyBounds:
+    """The paper's two lower bounds on goal occupancy, from whether each step of each rollout ended in the goal.
+
+        (1 − p)(H − E[T ∧ H]) ≤ Σₜ (1 − p(t)) Pr(T < t) ≤ GO
+
+    `inside` is bool [rollouts, H]. p(t) = Pr(outside the goal at step t | T < t), and p is its largest value.
+    The result has `exit_probability`, which is p, `bound` and `tight_bound`.
+
+    >>> [float(x) for x in occupancy_bounds([[False, True, True, True], [False, True, False, True]], dwell=1)]
+    [0.5, 1.5, 2.5]
+    """
+    inside = jnp.asarray(inside, dtype=bool)
+    if inside.ndim != 2 or not inside.size or dwell < 1:
+        raise ValueError(f"expected inside [rollouts, H] and a dwell of at least 1, not {inside.shape} and {dwell}")
+    return bounds_of(*exit_counts(inside, dwell), len(inside))
 
 
 def bounds_of(arrivals: Any, departures: Any, rollouts: int) -> OccupancyBounds:
-    """From `exit_counts`, which can be summed over batches of rollouts."""
-    arrived, outside = arrivals.tolist(), departures.tolist()
-    # In exact fractions, so that rounding cannot lift a bound above a figure that it equals.
-    exits = max((Fraction(left, came) for left, came in zip(outside, arrived, strict=True) if came), default=Fraction())
+    """From `exit_counts`, which can be summed over batches of rollouts.
+
+    Each figure is one division of whole numbers. So with NumPy's arrays, rounding cannot lift a bound above its equal.
+    """
+    came = 1.0 * arrivals + (arrivals == 0)
+    worst = (departures / came).argmax()
     return OccupancyBounds(
-        exit_probability=float(exits),
-        bound=float((1 - exits) * sum(arrived) / rollouts),
-        tight_bound=(sum(arrived) - sum(outside)) / rollouts,
+        exit_probability=departures[worst] / came[worst],
+        bound=(came[worst] - departures[worst]) * arrivals.sum() / (came[worst] * rollouts),
+        tight_bound=(arrivals - departures).sum() / rollouts,
     )
 
 

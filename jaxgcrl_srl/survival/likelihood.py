@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .bins import check_logits
+from .bins import check_labels, check_logits
 
 
 def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: ArrayLike) -> jax.Array:
@@ -12,9 +12,18 @@ def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: Arra
 
     σ(logit₀) = Pr(T = 0) and σ(logitⱼ) = Pr(bⱼ₋₁ < T ≤ bⱼ | T > bⱼ₋₁). With `event`, T = time. Without, all that is
     known is T > time, which at −1 is nothing. An event past the last edge counts as censored there.
+    `edges` are the bⱼ, from `bin_edges`. With j the bin of an event, and c the time of a censoring:
+
+        −log σ(logitⱼ) − Σ_{i<j} log(1 − σ(logitᵢ)),  or  −Σ_{bᵢ ≤ c} log(1 − σ(logitᵢ))
+
+    If every hazard is a half, T = 2 has a probability of 1/8:
+
+    >>> print(f"{jnp.exp(-hazard_nll(jnp.zeros(5), time=2, event=True, edges=jnp.arange(5))):.3f}")
+    0.125
     """
     logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
     check_logits(logits, edges)
+    check_labels(logits, time, event)
     time, event = jnp.asarray(time)[..., None], jnp.asarray(event, dtype=bool)[..., None]
     earlier_edges = jnp.concatenate([jnp.array([-1]), edges[:-1]])
     survived = edges <= time - event

@@ -26,7 +26,11 @@ def survival_at_edges(logits: jax.Array) -> jax.Array:
 def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = False) -> jax.Array:
     """Q = −Σ_{j<K} Dⱼ S(bⱼ), with Dⱼ the sum of γᵗ over bin j: logits [..., K+1] -> [...].
 
-    `tail` adds −γᴴ S(b_K)/(1 − γ), the cost of never arriving once the horizon has passed.
+    `tail` adds −γᴴ S(b_K)/(1 − γ), the cost of never arriving once the horizon has passed. `edges` are the bⱼ,
+    from `bin_edges`. If every hazard is a half, S is 1/2 and then 1/4:
+
+    >>> print(f"{q_value(jnp.zeros(3), edges=jnp.arange(3), discount=1.0):.2f}")
+    -0.75
     """
     logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
     check_logits(logits, edges)

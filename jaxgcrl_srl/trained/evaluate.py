@@ -20,7 +20,7 @@ from ..errors import RunError, UserError, require_range
 from ..settings.fields import canonical, fields_of, typed, unknown_setting
 from ..survival.bounds import arrival_times, bounds_of, exit_counts
 from ..training.devices import Devices, host_memory, start_platform
-from ..training.evaluation import Outcomes, Rollouts, by_goal, intact
+from ..training.evaluation import Arrivals, Outcomes, Rollouts, by_goal, intact
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..upstream.importing import warn_of_an_unused_checkout
@@ -188,10 +188,12 @@ class _Tally:
         self._sums: dict[str, Any] = defaultdict(int)
         self._outcomes: list[Outcomes] = []
         self._arrivals: list[Any] = []
+        self._first_arrivals: list[Arrivals] = []
 
     def add(self, rollouts: Rollouts) -> None:
         agent, task, inside = self._player.run.agent, self._player.task, jnp.asarray(rollouts.inside)
         self._outcomes.append(Outcomes.of(task, rollouts))
+        self._first_arrivals.append(Arrivals.of(rollouts.inside, self._player.simulator.action_repeat))
         self._sums["exits"] += np.array(exit_counts(inside, self._dwell), dtype=np.int64)
         self._sums["exits_at_1"] += np.array(exit_counts(inside, 1), dtype=np.int64)
         self._sums["success"] += rollouts.totals["success"].sum()
@@ -210,6 +212,7 @@ class _Tally:
         outcomes, sums = self.outcomes, self._sums
         count = len(outcomes.occupancy)
         bounds, at_1 = (bounds_of(sums[name][0], sums[name][1], count) for name in ("exits", "exits_at_1"))
+        median = Arrivals(*map(np.concatenate, zip(*self._first_arrivals, strict=True))).median
         scores = {
             "success_rate": float(np.mean(outcomes.occupancy > 0)),
             "goal_occupancy": float(sums["success"] / count),
@@ -221,6 +224,8 @@ class _Tally:
             "blowups": float(episodes - count),
             "termination_rate": float(outcomes.terminated.mean()),
         }
+        scores = {name: float(value) for name, value in scores.items()}
+        scores["median_arrival_time"] = median if np.isfinite(median) else None
         arrivals = map(np.concatenate, zip(*self._arrivals, strict=True))
         return scores | (calibration(sums["forecast"] / count, *arrivals) if self._forecaster else {})
 

@@ -27,7 +27,7 @@ from ..settings.configuration import Configuration
 from ..settings.fields import json_object
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
-from ..survival.forecast import arrival_curve, kaplan_meier, median_time
+from ..survival.forecast import kaplan_meier, quantile, survival_curve
 from ..survival.value import q_value
 from ..training.algorithm import Params
 
@@ -156,7 +156,15 @@ class Forecaster:
 
     def median_time(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """The number of actions by which arrival has even odds; infinity if that is past the horizon: -> [...]."""
-        return 1 + median_time(self.curve(state, goal))
+        return 1 + self.quantile(state, goal, 0.5)
+
+    def quantile(self, state: ArrayLike, goal: ArrayLike, q: ArrayLike) -> jax.Array:
+        """The first t with Pr(T ≤ t) ≥ q; infinity past the horizon: -> [..., *q.shape]. T + 1 actions are played."""
+        q = np.asarray(q)
+        if q.dtype.kind not in "iuf" or not ((q >= 0) & (q <= 1)).all():
+            raise ValueError(f"q must be a probability, from 0 to 1, not {q}")
+        curve = self.curve(state, goal)
+        return quantile(jnp.expand_dims(curve, range(curve.ndim - 1, curve.ndim - 1 + q.ndim)), q)
 
     def curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """Pr(T ≤ t) for t = 0 … H: -> [..., H+1]."""
@@ -164,8 +172,7 @@ class Forecaster:
 
     def survival(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
         """The paper's S(t) = Pr(T > t) for t = 0 … H: -> [..., H+1]."""
-        logits = self._batched(self._hazards, state, goal, action)
-        return 1 - arrival_curve(logits, self._agent.edges, self._agent.horizon)
+        return survival_curve(self._batched(self._hazards, state, goal, action), self._agent.edges)
 
     def q(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
         """The paper's Q, which is minus the discounted time to arrival, without any extension's term: -> [...]."""
@@ -197,8 +204,8 @@ def calibration(predicted: np.ndarray, time: np.ndarray, event: np.ndarray) -> d
 
     An episode that terminated never arrives. One that ran out of time is censored, so the forecast must end there.
     """
-    actual = kaplan_meier(jnp.asarray(time), jnp.asarray(event), len(predicted))
-    medians = (1 + float(median_time(jnp.asarray(curve))) for curve in (predicted, actual))
+    actual = kaplan_meier(time, event, len(predicted))
+    medians = (1 + float(quantile(jnp.asarray(curve), 0.5)) for curve in (predicted, actual))
     predicted_median, actual_median = (median if np.isfinite(median) else None for median in medians)
     return {
         "predicted_arrival": float(predicted[-1]),
@@ -214,6 +221,7 @@ def load_critic(run_dir: str | os.PathLike[str], step: int | None = None, agent:
     """An SRL run's critic, with `probability_within(state, goal, steps)` and `median_time(state, goal)`.
 
     `survival(state, goal, action=None)` gives the whole curve S(t), and `q(state, goal, action=None)` the paper's Q.
+    `quantile(state, goal, 0.9)` is the T by which arrival has a probability of 90%.
 
     It can be too hopeful, since it learns mostly from goals that were reached. `jaxgcrl eval` measures this.
     `step` and `agent` are as for `load_policy`.

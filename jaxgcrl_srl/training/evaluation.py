@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..data.replay import Transitions
 from ..envs.task import Task
-from ..survival.bounds import occupancy_bounds
+from ..survival.bounds import bounds_of, exit_counts
+from ..survival.forecast import kaplan_meier, quantile
 
 GOAL_TESTS_DISAGREE = (
     "the environment's `success` disagrees with its goal_indices and goal_reach_thresh, so the agent trains for "
@@ -76,22 +76,48 @@ def intact(rollouts: Rollouts) -> Rollouts:
     return jax.tree.map(lambda leaf: leaf[~rollouts.non_finite], rollouts)
 
 
+class Arrivals(NamedTuple):
+    """When each episode first entered its goal, in steps of the environment: [episodes] each.
+
+    One that never did is censored at the time limit, even if it terminated sooner: it would not have arrived by then.
+    """
+
+    time: np.ndarray
+    event: np.ndarray
+
+    @classmethod
+    def of(cls, inside: np.ndarray, action_repeat: int) -> "Arrivals":
+        event = inside.any(axis=1)
+        return cls(np.where(event, inside.argmax(axis=1) + 1, inside.shape[1]) * action_repeat, event)
+
+    @property
+    def curve(self) -> np.ndarray:
+        """The Kaplan-Meier estimate of the fraction that has arrived after 0, 1, … steps."""
+        return kaplan_meier(self.time, self.event, int(self.time.max()) + 1)
+
+    @property
+    def median(self) -> float:
+        """Infinity if fewer than half arrive. The margin is for a product that rounds an exact half down."""
+        return float(quantile(self.curve, 0.5 - 1e-7))
+
+
 def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[str, float]:
     """Means over the episodes that stayed finite. If none did, there is only their count."""
     metrics = {"eval/blowups": float(np.sum(rollouts.non_finite))}
     kept = intact(rollouts)
     if not len(kept.length):
         return metrics
-    bounds = occupancy_bounds(jnp.asarray(kept.inside), dwell)
+    bounds, at_1 = (bounds_of(*jax.device_get(exit_counts(kept.inside, k)), len(kept.length)) for k in (dwell, 1))
     means = {
         **{f"eval/episode_{name}": total for name, total in kept.totals.items()},
         "eval/episode_success_any": kept.totals["success"] > 0,
         "eval/avg_episode_length": kept.length * action_repeat,
         "eval/exit_probability": bounds.exit_probability,
         # The exit probability counts only episodes that have stayed for k steps. At one k, it compares policies.
-        "eval/exit_probability_at_dwell_1": occupancy_bounds(jnp.asarray(kept.inside), 1).exit_probability,
+        "eval/exit_probability_at_dwell_1": at_1.exit_probability,
         "eval/occupancy_bound": bounds.bound,
         "eval/tight_occupancy_bound": bounds.tight_bound,
+        "eval/median_arrival_time": Arrivals.of(kept.inside, action_repeat).median,
     }
     return metrics | {name: float(np.mean(np.asarray(values))) for name, values in means.items()}
 

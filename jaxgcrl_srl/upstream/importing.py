@@ -14,10 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..loading import stop_waiting
+
 log = logging.getLogger(__name__)
 
 
 def import_jaxgcrl() -> None:
+    stop_waiting()
     if importlib.util.find_spec("jaxgcrl") is None:
         raise ModuleNotFoundError(
             "JaxGCRL is not installed. Its own requirements cannot be met on Python 3.13 and later, so add it with:\n"
