@@ -135,54 +135,58 @@ def test_the_backups_fixed_point_is_the_truth(dwell):
 
 def test_two_shortcuts_that_the_backup_does_not_take_are_too_hopeful():
     """docs/backup.md quotes these errors."""
-    assert np.max(true_survival(1) - tabular_survival(1, is_bounded=True)) == pytest.approx(0.0, abs=0.01)
-    assert np.max(true_survival(3) - tabular_survival(3, waits=False)) == pytest.approx(0.0, abs=0.01)
+    assert np.max(true_survival(1) - tabular_survival(1, is_bounded=True)) == pytest.approx(0.49, abs=0.01)
+    assert np.max(true_survival(3) - tabular_survival(3, waits=False)) == pytest.approx(0.08, abs=0.01)
 
 
 class Chain(Point):
-    """That random walk, whatever the action. An episode is shorter than the horizon."""
+    """That random walk, whatever the action, with each cell one-hot. An episode is shorter than the horizon."""
 
-    state_dim, goal_indices, goal_reach_thresh = 1, jnp.array([0]), 0.5
-    observation_size, action_size = 2, 1
+    state_dim, goal_indices, goal_reach_thresh = CELLS, jnp.arange(CELLS), 0.5
+    observation_size, action_size = 2 * CELLS, 1
 
     def reset(self, rng):
-        obs, zero = jax.random.randint(rng, (2,), 0, CELLS) * 1.0, jnp.zeros(())
+        obs, zero = jax.nn.one_hot(jax.random.randint(rng, (2,), 0, CELLS), CELLS).ravel(), jnp.zeros(())
         return State(None, obs, zero, zero, {"success": zero}, {"key": jax.random.fold_in(rng, 1)})
 
     def step(self, state, action):
-        key, next_key = jax.random.split(state.info["key"])
+        (key, next_key), (cell, goal) = jax.random.split(state.info["key"]), jnp.split(state.obs, 2)
         move = jax.random.choice(key, jnp.array(list(MOVES)), p=jnp.array(list(MOVES.values())))
-        obs = state.obs.at[0].set(jnp.clip(state.obs[0] + move, 0, CELLS - 1))
-        return state.replace(obs=obs, metrics={"success": (obs[0] == obs[1]) * 1.0}, info={"key": next_key})
+        cell = jax.nn.one_hot(jnp.clip(cell.argmax() + move, 0, CELLS - 1), CELLS)
+        return state.replace(obs=jnp.append(cell, goal), metrics={"success": cell @ goal}, info={"key": next_key})
 
 
-class Belt(Chain):
+class Belt(Point):
     """Carries a parcel one cell of 16 a step."""
 
-    goal_reach_thresh = 0.125
+    state_dim, goal_indices, goal_reach_thresh = 1, jnp.array([0]), 0.125
+    observation_size, action_size = 2, 1
 
     def reset(self, rng):
         return super().reset(rng).replace(obs=jax.random.randint(rng, (2,), -8, 8) / 4)
 
-    def step(self, state, action):
-        obs = state.obs.at[0].set(jnp.minimum(state.obs[0] + 0.25, 2))
-        return state.replace(obs=obs, metrics={"success": (obs[0] == obs[1]) * 1.0})
+    def move(self, position, action):
+        return jnp.minimum(position + 0.25, 2)
 
 
 def learned_survival(env, episode_length, states, goal, **settings):
-    """Goals are random, since in a random environment a future goal has been reached by luck."""
+    """Goals are random, since in a random environment a future goal has been reached by luck.
+
+    The actor is not trained. No action changes anything here, so it could only exploit the critic's errors.
+    """
     agent = SRL(depth=1, h_dim=32, repr_dim=8, basis_rank=8, horizon=HORIZON, batch_size=128, unroll_length=20)
     agent = agent.replace(sample_window=0, random_goals="anywhere", fixed_starts=False, random_share=1, current_share=0)
-    agent = agent.replace(min_replay_size=20, max_replay_size=1000, critic_lr=1e-2, anneal_steps=64_000, **settings)
+    agent = agent.replace(min_replay_size=20, max_replay_size=1000, critic_lr=1e-2, anneal_steps=64_000)
+    agent = agent.replace(policy_lr=1e-9, **settings)
     config = RunConfig("ant", 64_000, episode_length, num_envs=64, num_eval_envs=64, num_evals=1)
-    params, states = agent.train_fn(config, env)[1], np.array(states, np.float32)[:, None]
+    params, states = agent.train_fn(config, env)[1], np.array(states, np.float32).reshape(len(states), -1)
     return 1 - np.asarray(jax.jit(agent.forecast, static_argnums=0)(Task.of(env), params, states, 0 * states + goal))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dwell", [1, 3])
 def test_the_critic_learns_the_whole_curve_of_a_random_walk(dwell):
-    learned = learned_survival(Chain(), 10, range(CELLS), CELLS - 1, backup=2, dwell=dwell)
+    learned = learned_survival(Chain(), 10, np.eye(CELLS), np.eye(CELLS)[-1], backup=2, dwell=dwell)
     np.testing.assert_allclose(learned, true_survival(dwell), atol=0.05)
 
 

@@ -20,7 +20,7 @@ ANT = Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
 PLAIN = SRL(depth=1, h_dim=8, repr_dim=4, horizon=8, basis_rank=4)
 # Each extension's value, and the settings that it needs.
 EXTENSIONS = {
-    **dict.fromkeys(("chunk", "backup", "landmarks", "anneal_steps", "max_goal_distance"), (2, {})),
+    **dict.fromkeys(("chunk", "backup", "landmarks", "anneal_steps", "steer", "max_goal_distance"), (2, {})),
     **dict.fromkeys(("future_discounting", "termination_critic", "actor_averaging", "impulse_cost"), (0.5, {})),
     **dict.fromkeys(("nearby_share", "commanded_share"), (0.5, {})),
     **dict.fromkeys(("relative_goals", "standard_states", "mind_falls", "log_value", "occupancy_head"), (True, {})),

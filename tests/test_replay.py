@@ -10,7 +10,7 @@ from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
 from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
 from jaxgcrl_srl import SRL, ScaledCRL
-from jaxgcrl_srl.data.relabeler import future_offsets, occupancies
+from jaxgcrl_srl.data.relabeler import occupancies
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.adapters import adapted
 from jaxgcrl_srl.envs.task import Task
@@ -116,12 +116,6 @@ def test_goal_sources_have_their_shares_and_sequences():
         sources.append([goals == rest[:3], goals in futures, random, goals == [-7.0] * 3])
     assert np.sum(sources, axis=1).tolist() == [1] * len(sources)
     np.testing.assert_allclose(np.mean(sources, axis=0), [0.05, 0.65, 0.1, 0.2], atol=0.02)
-
-
-def test_future_offsets_are_geometric_and_cut_to_the_episode():
-    offsets = np.asarray(future_offsets(KEY, np.full(40_000, 5), 0.7))
-    weights = np.array([0, *0.7 ** np.arange(5)])
-    np.testing.assert_allclose(np.bincount(offsets) / 40_000, weights / weights.sum(), atol=0.01)
 
 
 @pytest.mark.parametrize(("updates", "share"), [(0, 0.2), (50, 0.4), (100, 0.6), (9999, 0.6)])

@@ -10,8 +10,8 @@ import pytest
 from lifelines import KaplanMeierFitter
 
 from jaxgcrl_srl.survival import bin_edges, first_hit, hazard_nll, q_value
-from jaxgcrl_srl.survival.bounds import occupancy_bounds
-from jaxgcrl_srl.survival.forecast import arrival_curve, kaplan_meier, median_time
+from jaxgcrl_srl.survival.bounds import bounds_of, exit_counts, occupancy_bounds
+from jaxgcrl_srl.survival.forecast import arrival_curve, kaplan_meier, quantile
 from jaxgcrl_srl.survival.value import log_arrival_value, log_survival
 
 LOGITS = [-1.0, 0.5, 0.0, -2.0, 1.5]
@@ -175,7 +175,7 @@ def test_a_constant_hazard_forecasts_a_geometric_time():
     hazards = 1 - 0.9 ** np.diff(edges, prepend=-1)
     curve = arrival_curve(np.log(hazards / (1 - hazards)), edges, 16)
     np.testing.assert_allclose(curve, 1 - 0.9 ** np.arange(1, 18), atol=1e-5)
-    assert (median_time(curve), median_time(curve[:5])) == (6, np.inf)
+    assert (quantile(curve, 0.5), quantile(curve[:5], 0.5)) == (6, np.inf)
 
 
 @pytest.mark.parametrize("dwell", [1, 3])
@@ -190,7 +190,8 @@ def test_bounds_equal_a_plain_loop_and_lie_below_occupancy(dwell):
                 exits.append(np.mean([not row[t - 1] for row in arrived]))
                 tight += (1 - exits[-1]) * len(arrived) / 7
         worst = max(exits, default=0)
-        bounds = np.array(occupancy_bounds(inside, dwell))
+        bounds = np.array(bounds_of(*jax.device_get(exit_counts(inside, dwell)), 7))
+        assert np.array(occupancy_bounds(inside, dwell)) == pytest.approx(bounds, abs=1e-5)
         assert bounds == pytest.approx([worst, (1 - worst) * (10 - np.minimum(times, 10).mean()), tight], abs=1e-5)
         assert bounds[1] <= bounds[2] <= inside.sum() / 7
         gaps.append(bounds[2] - bounds[1])

@@ -30,12 +30,15 @@ from .parts import (
     Landmarks,
     Normalisation,
     Part,
+    Steering,
     update_with_parts,
 )
 from .termination import TerminationCritic
 
 log = logging.getLogger(__name__)
 
+Parts = tuple[type[Part], ...]
+_PARTS_FOR_ANY_CRITIC = (Normalisation, ImpulseCost, Landmarks, Steering, GoalLimit, ActorAverage)
 _OUR_SOURCES = {"nearby_share", "commanded_share", "more_commanded", "mind_falls"}
 _IN_THE_BODY_FRAME = ("relative_goals", "egocentric", "standard_states")
 _ANNEALED_RATE, _ITERATIONS_FOR_A_MAP = 0.1, 10
@@ -53,7 +56,7 @@ class ActorCritic(PaperActorCritic):
 
     departures: ClassVar[Names] = ("chunk", "future_discounting", "termination_critic")
     """The settings that make it an extension of its published method, when they differ from their defaults."""
-    _possible_parts: ClassVar[tuple[type[Part], ...]] = (TerminationCritic,)
+    _possible_parts: ClassVar[Parts] = (TerminationCritic,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,7 +79,8 @@ class ActorCritic(PaperActorCritic):
         return batch, {part.name: part.sample(task, replay, batch, key) for part in self.parts}
 
     def _whole_update(self, task: Task, learner: Learner, drawn: Any, key: jax.Array) -> tuple[Learner, Metrics]:
-        return update_with_parts(self, self.learn, task, learner, *drawn, key)
+        batch, samples = drawn
+        return update_with_parts(self, self.learn, task, learner, batch, samples, key)
 
     def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """Another name for `update`."""
@@ -84,7 +88,7 @@ class ActorCritic(PaperActorCritic):
 
     def _actor_value(self, task: Task, params: Params, batch: Any, action: jax.Array) -> jax.Array:
         terms = (part.value(task, params, batch.state, action) for part in self.parts)
-        return sum(terms, super()._actor_value(task, params, batch, action))
+        return super()._actor_value(task, params, batch, action) + sum(terms)
 
     def with_moments(self, task: Task, params: Params) -> Task:
         """The task as the networks' functions take it, with the scale of the data."""
@@ -158,6 +162,8 @@ class Extensions(ActorCritic):
     """The probability that a step outside the goal does."""
     landmarks: int = 0
     """Map the visited goal space with this many landmarks, and give the actor a waypoint on the shortest route."""
+    steer: float = 0.0
+    """In goal radii. For a farther goal, the deterministic policy heads this far up the slope of the critic's value."""
     max_goal_distance: float = 0.0
     """In goal radii. For a farther goal or waypoint, the actor is given the point this far toward it. 0 is no limit."""
     impulse_cost: float = 0.0
@@ -174,17 +180,17 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
-        *("max_goal_distance", "egocentric", "impulse_cost", "body_frame"),
+        *("max_goal_distance", "egocentric", "impulse_cost", "body_frame", "steer"),
     )
     presets: ClassVar = tables.EXTENSIONS
-    _possible_parts: ClassVar = (Normalisation, ImpulseCost, Landmarks, GoalLimit, ActorAverage, TerminationCritic)
+    _possible_parts: ClassVar[Parts] = (*_PARTS_FOR_ANY_CRITIC, TerminationCritic)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
-        require_range(self, "anneal_steps max_goal_distance impulse_cost", 0)
+        require_range(self, "anneal_steps steer max_goal_distance impulse_cost", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
@@ -216,7 +222,7 @@ class Extensions(ActorCritic):
         """The parts may change the goal, the state is normalised, and the actor's EMA acts."""
         task, (state, goal) = self.with_moments(task, params), task.split(observation)
         for part in self.parts:
-            goal = part.goal(task, params, state, goal)
+            goal = part.goal(task, params, state, goal, noise)
         actor = params["averaged_actor" if "averaged_actor" in params else "actor"]
         return self._chunk(task, actor, self.shown(task, params, state), goal, noise)
 
@@ -285,9 +291,10 @@ class Extensions(ActorCritic):
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
     ) -> jax.Array:
         """The paper's goals, of which some future ones then give way to our sources."""
-        ours = {name: sources.pop(name) for name in sources.keys() & _OUR_SOURCES}
+        ours: dict[str, Any] = {"mind_falls": self.mind_falls}
+        ours |= {name: sources.pop(name) for name in sources.keys() & _OUR_SOURCES}
         goals, papers = super().goals(task, replay, steps, key, dwell, **sources), self._goal_sources(**sources)
-        return with_other_sources(task, replay, steps, key, papers, goals, **{"mind_falls": self.mind_falls} | ours)
+        return with_other_sources(task, replay, steps, key, papers, goals, **ours)
 
     # The map of landmarks.
 

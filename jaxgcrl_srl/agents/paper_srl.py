@@ -155,7 +155,7 @@ class PaperSRL(PaperActorCritic):
     def for_env(self: AgentType, env: Env) -> AgentType:
         assert isinstance(self, PaperSRL)
         own_length = getattr(env, "episode_length", None) or self.horizon
-        return self.replace(num_bins=self.num_bins or min(self.horizon, int(own_length)))
+        return super().for_env(env).replace(num_bins=self.num_bins or min(self.horizon, int(own_length)))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -57,8 +57,8 @@ class Part:
         """Adds its own parameters, which are then saved and resumed."""
         return learner
 
-    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
-        """The goal that the actor is given when it acts."""
+    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array, noise: Any) -> jax.Array:
+        """The goal that the actor is given when it acts. The noise is all zeros unless it explores."""
         return goal
 
     def sample(self, task: Task, replay: ReplayBuffer, batch: Any, key: jax.Array) -> Any:
@@ -129,12 +129,35 @@ class Landmarks(Part):
     def init(self, task: Task, learner: Learner, key: jax.Array) -> Learner:
         return learner.having(landmarks=empty_map(self.agent.landmarks, task.goal_size))
 
-    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
+    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array, noise: Any) -> jax.Array:
         return waypoint(params["landmarks"], task.achieved(state), goal)
+
+
+class Steering(Part):
+    """A far goal gives way to a near one, in the direction in which the critic's value rises fastest with position.
+
+    One action changes the time to a far goal by too little to learn from. A metre of position changes it by many steps.
+    """
+
+    name = "steer"
+
+    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array, noise: Any) -> jax.Array:
+        """The actor explores on its own. Steering it then too makes learning slower and less stable."""
+        return jax.lax.cond(jnp.any(noise != 0), lambda: goal, lambda: self._ahead(task, params, state, goal))
+
+    def _ahead(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
+        agent, critic = self.agent, params.get("critic_target", params["critic"])
+        here, reach = task.achieved(state), agent.steer * task.radius
+        shown, far = (rows.reshape(-1, rows.shape[-1]) for rows in (agent.shown(task, params, state), goal))
+        action = jnp.tanh(agent._policy(task, params["actor"], shown, far)[0])
+        slopes = jax.grad(lambda shown: agent.value(task, critic, shown, action, far).sum())(shown)
+        slope = task.achieved(slopes).reshape(here.shape)
+        ahead = here + reach * slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
+        return jnp.where(jnp.linalg.norm(goal - here, axis=-1, keepdims=True) > reach, ahead, goal)
 
 
 class GoalLimit(Part):
     name = "max_goal_distance"
 
-    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
+    def goal(self, task: Task, params: Params, state: jax.Array, goal: jax.Array, noise: Any) -> jax.Array:
         return within_reach(task.achieved(state), goal, self.agent.max_goal_distance * task.radius)

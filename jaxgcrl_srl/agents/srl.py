@@ -110,7 +110,9 @@ class SRL(Extensions, OccupancyHead):
         """A backup needs only the trajectory's start, and a truncation is no evidence that the goal is out of reach."""
         if not Backup(self).is_on:
             return super()._hitting_times(task, replay, steps, goals)
-        return hitting_times(task, replay, steps, goals, self.horizon, False)
+        # A subclass's own loss may read the whole label.
+        within = self.backup + self.dwell if type(self) is SRL else 0
+        return hitting_times(task, replay, steps, goals, self.horizon, False, within)
 
     def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
         losses, label = super().losses(task, prediction, batch), getattr(batch, "soft_label", None)

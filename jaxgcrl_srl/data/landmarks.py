@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 OTHER_WORLD = (
     "the agent follows a map of landmarks that it made in the training environment, and this is another, so the map "
-    "may lead it astray. To study transfer, train with --landmarks 0 --no-hide-position."
+    "may lead it astray. To study transfer, train without landmarks, as docs/backup.md shows."
 )
 Map = dict[str, Any]
 """`positions` [M, G], and `waypoints` [M, M]: from landmark i toward landmark j, the landmark to head for."""

@@ -42,7 +42,9 @@ def candidate_goals(
     """(a uniform number that picks the source, the current or a future sequence, a random goal [batch, 1, G])."""
     source_key, offset_key, random_key, _ = jax.random.split(key, 4)
     draw = jax.random.uniform(source_key, steps.length.shape)
-    first = jnp.where(draw < sources.current_share, 0, sequence_start(offset_key, steps.length, dwell, sources.discount))
+    first = jnp.where(
+        draw < sources.current_share, 0, sequence_start(offset_key, steps.length, dwell, sources.discount)
+    )
     offsets = first[:, None] + jnp.arange(dwell)
     own = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
     if sources.from_window:
@@ -87,15 +89,22 @@ def where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.
 
 
 def hitting_times(
-    task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array, horizon: int, censor_at_horizon: bool
+    task: Task,
+    replay: ReplayBuffer,
+    steps: Steps,
+    goals: jax.Array,
+    horizon: int,
+    censor_at_horizon: bool,
+    within: int = 0,
 ) -> tuple[jax.Array, jax.Array]:
     """The paper's (t_h or c, δ) for goals [batch, k, G].
 
     T is measured on the trajectory wherever the goals came from: a future goal is usually entered before its step.
+    With `within`, a later T than that is not looked for.
     """
 
     def measure(step: Steps, sequence: jax.Array) -> tuple[jax.Array, jax.Array]:
-        trajectory = replay.trajectory(step.env, step.slot, horizon + len(sequence))
+        trajectory = replay.trajectory(step.env, step.slot, (within or horizon) + len(sequence))
         return first_match(trajectory, sequence, task.reached, step.length)
 
     time, event = jax.vmap(measure)(steps, goals)

@@ -150,7 +150,8 @@ def egocentric_features(task: Task) -> BodyFeatures:
 
 def body_layout(env: Env, setting: str = "body-frame") -> Body:
     """From the model, whose first link must be a free torso, and checked on a first observation."""
-    task, system = Task.of(env), getattr(env, "sys", None)
+    task = Task.of(env)
+    system: Any = getattr(env, "sys", None)
     if task.goal_indices in ((0, 1), (0, 1, 2)) and getattr(system, "link_types", "").startswith("f"):
         # The robot's links come first. A goal's marker or an object has no parent, as the torso has none.
         links = system.link_types[: [*system.link_parents, -1].index(-1, 1)]

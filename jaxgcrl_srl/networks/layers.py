@@ -5,6 +5,7 @@ Layers are named explicitly because stored runs refer to their parameters by nam
 
 import contextlib
 import contextvars
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,7 +45,7 @@ class Dense(nn.Module):
         if _IS_FUSED.get():
             y = layer(rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
         else:
-            y = _forward(rows, kernel, bias, *norm)[0] if norm else rows @ kernel + bias
+            y = _plain_layer(rows, kernel, bias, *norm) if norm else rows @ kernel + bias
         return y.reshape(*x.shape[:-1], self.width)
 
 
@@ -96,6 +97,12 @@ def run(network: nn.Module, params: dict[str, Any], *inputs: jax.Array, **option
 def layer(x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> jax.Array:
     """Dense, LayerNorm and Swish as one operation, whose gradient takes fewer passes than the automatic one."""
     return _forward(x, kernel, bias, scale, shift)[0]
+
+
+@jax.jit
+def _plain_layer(*inputs: jax.Array) -> jax.Array:
+    """Not through `_forward`'s own `jit`: JAX 0.4.25 can mistake the gradient of one that returns its inputs."""
+    return inspect.unwrap(_forward)(*inputs)[0]
 
 
 @jax.jit

@@ -39,7 +39,8 @@ def occupancy_bounds(inside: ArrayLike, dwell: int) -> OccupancyBounds:
     inside = jnp.asarray(inside, dtype=bool)
     if inside.ndim != 2 or not inside.size or dwell < 1:
         raise ValueError(f"expected inside [rollouts, H] and a dwell of at least 1, not {inside.shape} and {dwell}")
-    return bounds_of(*exit_counts(inside, dwell), len(inside))
+    arrivals, departures = exit_counts(inside, dwell)
+    return bounds_of(arrivals, departures, len(inside))
 
 
 def bounds_of(arrivals: Any, departures: Any, rollouts: int) -> OccupancyBounds:

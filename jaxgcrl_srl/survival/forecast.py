@@ -33,10 +33,12 @@ def arrival_curve(logits: jax.Array, edges: jax.Array, horizon: int) -> jax.Arra
 def _log_survival_curve(logits: jax.Array, edges: jax.Array, horizon: int) -> jax.Array:
     check_logits(logits, edges)
     times = jnp.arange(horizon + 1)
-    return jnp.vectorize(lambda at_edges: jnp.interp(times, edges, at_edges), signature="(k)->(h)")(log_survival(logits))
+    return jnp.vectorize(lambda at_edges: jnp.interp(times, edges, at_edges), signature="(k)->(h)")(
+        log_survival(logits)
+    )
 
 
-def quantile(curve: jax.Array, q: ArrayLike) -> jax.Array:
+def quantile(curve: jax.Array | np.ndarray, q: ArrayLike) -> jax.Array:
     """The first t with Pr(T ≤ t) ≥ q, or infinity if there is none: [..., H+1] -> [...]."""
     is_short = curve < jnp.asarray(q)[..., None]
     return jnp.where(is_short[..., -1], jnp.inf, jnp.sum(is_short, axis=-1))

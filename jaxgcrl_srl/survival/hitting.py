@@ -23,7 +23,7 @@ def sample_goal_sequence(
 
         φ(s_u) … φ(s_{u+k−1}), with Pr(u) ∝ γᵘ on 1 … length − k + 1
 
-    The trajectory is φ(s₁), φ(s₂), …, of which the first `length` are real. If those are fewer than k, the last repeats.
+    The trajectory is φ(s₁), φ(s₂), …, of which the first `length` are real. With fewer than k, the last repeats.
     Here only u = 1 leaves room for three goals:
 
     >>> sample_goal_sequence(jax.random.PRNGKey(0), [[1], [2], [3], [99]], length=3, dwell=3, discount=0.9).tolist()
