@@ -17,7 +17,7 @@ from jaxgcrl_srl import cli, load_critic, load_policy
 from jaxgcrl_srl.trained.stored import StoredRun
 
 STORED = Path(__file__).parent / "stored_runs"
-RELEASES = {name: json.loads((STORED / name / "answers.json").read_text()) for name in ("bdd077b", "7c39a27")}
+RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(STORED.glob("*/answers.json"))}
 
 
 def of_every_release(part):
@@ -26,6 +26,7 @@ def of_every_release(part):
 
 RUNS, FLAGS, NAMES, MEMBERS = map(of_every_release, ("runs", "flags", "names", "members"))
 AGENTS = {"7c39a27/users_agent_unfinished": "released_agent:Bellman"}
+AGENTS["bdcc6a9/subclass_unfinished"] = "released_subclass:Hooked"
 # Another JAX draws other random numbers, and another Brax has another state.
 on_the_releases_stack = pytest.mark.skipif(jax.__version__ != "0.4.25", reason="the release ran on JAX 0.4.25")
 
@@ -45,7 +46,11 @@ def test_a_stored_run_answers_as_it_did(name):
         np.testing.assert_allclose(load_policy(STORED / name, int(step))(observations), actions, atol=1e-5)
     if "median_time" in run:
         size = json.loads((STORED / name / "config.json").read_text())["task"]["state_dim"]
-        critic, state, goal = load_critic(STORED / name), observations[:, :size], observations[:, size:]
+        critic, state, goal = (
+            load_critic(STORED / name, agent=AGENTS.get(name)),
+            observations[:, :size],
+            observations[:, size:],
+        )
         np.testing.assert_allclose(critic.probability_within(state, goal, 3), run["probability_within_3"], atol=1e-5)
         np.testing.assert_array_equal(critic.median_time(state, goal), run["median_time"])
 
@@ -61,7 +66,10 @@ def test_a_stored_run_answers_as_it_did(name):
         ("7c39a27/srl_other_extensions_unfinished", 1e-4),
         ("7c39a27/scaled_crl_unfinished", 1e-4),
         ("7c39a27/users_agent_unfinished", 1e-4),
+        ("bdcc6a9/srl_parts_unfinished", 1e-4),
+        ("bdcc6a9/subclass_unfinished", 1e-4),
         # Contacts amplify the rounding of the physics.
+        pytest.param("bdcc6a9/ant_unfinished", 2e-2, marks=pytest.mark.slow),
         pytest.param("bdd077b/ant_maze_cpu_unfinished", 2e-2, marks=pytest.mark.slow),
         pytest.param("7c39a27/arm_unfinished", 2e-2, marks=pytest.mark.slow),
     ],
@@ -93,7 +101,7 @@ def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):
     for name in RELEASES:
         shutil.copytree(STORED / name, f"runs/{name}")
     labels = {row["label"].split(",")[0] for row in json.loads(jaxgcrl("report runs --json").out)["results"]}
-    assert labels == {"SRL", "SRL+", "scaled CRL", "scaled CRL+", "CRL", "ChronoSRL", "Bellman+"}
+    assert labels == {"SRL", "SRL+", "scaled CRL", "scaled CRL+", "CRL", "ChronoSRL", "Bellman+", "Hooked+"}
 
 
 @pytest.mark.parametrize("command", FLAGS)
