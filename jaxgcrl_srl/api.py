@@ -14,7 +14,7 @@ from .errors import RunError, UserError
 from .runs.signals import Stopped
 from .runs.train import train
 from .trained.evaluate import evaluate
-from .trained.stored import load_critic, load_policy
+from .trained.networks import load_critic, load_policy
 
 _AGENTS = (SRL, ScaledCRL, ChronoSRL)
 hook.announce_agents(*_AGENTS)

@@ -11,6 +11,7 @@ import importlib.util
 import os
 import re
 import sys
+from collections.abc import Iterable
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -23,23 +24,16 @@ class Registry:
     def __init__(self, entry_point_group: str) -> None:
         self.group = entry_point_group
         self.registered: dict[str, Any] = {}
-        self._fingerprints: dict[str, str] = {}
-        self._by_fingerprint: dict[str, Any] = {}
-
-    def register(self, name: str, found: Any, fingerprint: str) -> None:
-        """The name then means this one. An earlier one is still found by its fingerprint, for the runs made with it."""
-        self.registered[name], self._fingerprints[name], self._by_fingerprint[fingerprint] = found, fingerprint, found
-
-    def fingerprint(self, name: str | None) -> str | None:
-        return self._fingerprints.get(name) if name in self.registered else None
+        self.by_identity: dict[str, Any] = {}
+        """What runs have been trained on in this process. A name may since have come to mean something else."""
 
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.registered, *sorted(entry_points(group=self.group).names)]))
 
-    def find(self, name: str, fingerprint: str | None = None) -> Any:
-        """None for an unknown name, or a fingerprint that is not known in this process."""
-        if fingerprint:
-            return self._by_fingerprint.get(fingerprint)
+    def find(self, name: str, identity: str | None = None) -> Any:
+        """None for an unknown name."""
+        if identity in self.by_identity:
+            return self.by_identity[identity]
         if name in self.registered:
             return self.registered[name]
         if ":" in name:
@@ -55,6 +49,17 @@ def is_file(reference: str) -> bool:
 def short_name(reference: str) -> str:
     """Without a file's folder."""
     return Path(reference).name if is_file(reference) else reference
+
+
+def distinct_names(references: Iterable[str]) -> dict[str, str]:
+    """Each reference with as few of its folders as tell it from the others."""
+    parts = {name: Path(absolute(name)).parts if is_file(name) else (name,) for name in references}
+
+    def shortest(own: tuple[str, ...]) -> str:
+        is_enough = (sum(other[-n:] == own[-n:] for other in set(parts.values())) == 1 for n in range(1, len(own)))
+        return "/".join(own[-next((n for n, enough in enumerate(is_enough, 1) if enough), len(own)) :])
+
+    return {name: shortest(own) for name, own in parts.items()}
 
 
 def snake_case(name: str) -> str:
@@ -103,7 +108,8 @@ def _import_file(path: Path) -> ModuleType:
         spec: Any = importlib.util.spec_from_file_location(name, path)
         sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(sys.modules[name])
+            # From the source: Python's cached bytecode misses an edit that keeps the size, within one second.
+            exec(spec.loader.source_to_code(path.read_bytes(), str(path)), vars(sys.modules[name]))
         except BaseException:
             del sys.modules[name]
             raise
@@ -118,12 +124,16 @@ def remember(reference: str, arguments: str | None = None) -> None:
             _mark(reference, arguments).touch()
 
 
+def has_trained_with(reference: str, arguments: str | None) -> bool:
+    return os.path.exists(_mark(reference, arguments))  # noqa: PTH110  (unlike Path.exists, it never raises)
+
+
 def check_trusted(reference: str, arguments: str | None, folder: Path, option: str) -> None:
     """Refuses code that a run's folder names, unless this user has trained with it.
 
     An environment that is a plain module:Name needs no such note, if it is neither in the folder nor Python's own.
     """
-    if ":" not in reference or os.path.exists(_mark(reference, arguments)):  # noqa: PTH110  (it never raises)
+    if ":" not in reference or has_trained_with(reference, arguments):
         return
     if option == "--agent" or arguments or not _is_ordinary_module(reference, folder):
         given = option + (" and --env-args" if arguments else "")

@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 import tempfile
@@ -22,9 +23,10 @@ os.environ.pop("WANDB_MODE", None)
 
 import pytest
 
-from jaxgcrl_srl import cli
+from jaxgcrl_srl import cli, train
 from jaxgcrl_srl.agents.registry import USER_AGENTS
 from jaxgcrl_srl.envs.registry import USER_ENVS
+from jaxgcrl_srl.runs.loop_runner import LoopRunner
 
 cli.tune_process()
 
@@ -33,6 +35,10 @@ cli.tune_process()
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(USER_ENVS, "registered", {})
+    monkeypatch.setattr(USER_ENVS, "by_identity", {})
+    # A command takes the package's warnings for itself, where `caplog` would not see them.
+    monkeypatch.setattr(logging.getLogger("jaxgcrl_srl"), "propagate", True)
+    monkeypatch.setattr(logging.getLogger("jaxgcrl_srl"), "handlers", [])
     monkeypatch.setattr(USER_AGENTS, "registered", {})
     monkeypatch.setattr(sys, "path", list(sys.path))
 
@@ -49,3 +55,15 @@ def jaxgcrl(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    """`train`, as far as the config.json that it would write."""
+
+    def write_config(runner):
+        with runner._claimed(1) as config:
+            runner.folder.write_config(config)
+
+    monkeypatch.setattr(LoopRunner, "train", write_config)
+    return lambda *arguments, **settings: train(*arguments, **settings).config

@@ -68,6 +68,7 @@ def test_two_processes_stop_together_resume_and_match_one_process(in_one_process
             process.kill()
     assert ["step 8,064" in output for output in outputs] == [True, False]
     for ours, expected in zip(untimed_rows("run"), untimed_rows(in_one_process), strict=True):
+        assert ours.pop("eval/median_arrival_time") == expected.pop("eval/median_arrival_time")
         assert ours == pytest.approx(expected, rel=1e-3, abs=1e-3)
     np.testing.assert_allclose(*(load_policy(run)([0, 0, 1, 1]) for run in ("run", in_one_process)), atol=1e-3)
 

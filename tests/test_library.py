@@ -31,7 +31,8 @@ def test_train_is_the_command_also_in_a_thread(jaxgcrl):
         run = pool.submit(train, SRL, "toys:Point", **SMOKE, callback=lambda *row: seen.append(row)).result()
     assert run.path == Path("runs/run_srl_toys_Point_s_0")
     assert (run.config, run.metrics) == (json.loads((run.path / "config.json").read_text()), rows(run.path))
-    assert seen == [(row["step"], row) for row in run.metrics]
+    # Nothing arrives yet, and JSON has no infinity.
+    assert seen == [(row["step"], row | {"eval/median_arrival_time": np.inf}) for row in run.metrics]
     assert untimed(run.metrics) == untimed_rows("command")
     assert_same_state(run.path, "command")
     assert evaluate(run.path, episodes=8) == json.loads(jaxgcrl("eval command --json --episodes 8").out)
@@ -67,10 +68,10 @@ def test_a_mistake_raises_and_writes_nothing():
 @pytest.mark.slow
 def test_an_environment_object_trains_and_is_never_resumed_as_another():
     env = Point()
-    env.speed = 1
+    env.goal_reach_thresh = 1
     run = train("srl", env, **SMOKE)
     assert evaluate(run.path, env=env, episodes=4)["env"] == "my_point"
-    env.speed = 2
+    env.goal_reach_thresh = 2
     with pytest.raises(UserError, match=r"--env-args was .*1.*now .*2"):
         train("srl", env, **SMOKE)
 

@@ -72,10 +72,11 @@ def test_a_randomization_fn_gives_each_environment_its_own_physics():
     "agent", ["crl", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sac", "td3", "ppo"))]
 )
 def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent):
-    their_policies, train_fn = [], BUILT_IN_AGENTS[agent].train_fn
+    their_policies = []
     if agent != "crl":
+        train_fn = own_agents._on_our_episodes(BUILT_IN_AGENTS[agent].train_fn)
         monkeypatch.setattr(
-            BUILT_IN_AGENTS[agent], "train_fn", lambda *a, **k: their_policies.append(train_fn(*a, **k))
+            own_agents, "_on_our_episodes", lambda _: lambda *a, **k: their_policies.append(train_fn(*a, **k))
         )
     command = f"{agent} --env toys:Point --preset smoke --total-env-steps 1001 --run-dir run"
     command += " --normalize-observations" * (agent != "crl")
@@ -92,6 +93,7 @@ def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent
     for make_policy, params, _ in their_policies:
         expected = make_policy(params, deterministic=True)(observations, jax.random.PRNGKey(0))[0]
         np.testing.assert_allclose(actions, expected, atol=1e-5)
+    assert len(their_policies) == (agent != "crl")
     assert json.loads(jaxgcrl("eval run --json --episodes 4").out)["agent"] == agent
 
     before = snapshot("run")

@@ -16,28 +16,14 @@ import pytest
 from helpers import TOY, configured, rows
 from toys import Point
 
-from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, evaluate, load_policy, make_env, train
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, evaluate, load_policy, train
 from jaxgcrl_srl.data.landmarks import with_map_for
 from jaxgcrl_srl.envs.registry import EnvSpec
 from jaxgcrl_srl.errors import require_order, require_range
-from jaxgcrl_srl.provenance import fingerprint
-from jaxgcrl_srl.runs.loop_runner import LoopRunner
 from jaxgcrl_srl.training.trainer import Trainer
 
 SMOKE = {"preset": "smoke", "depth": 1}
 STORED = Path(__file__).parent / "stored_runs"
-
-
-@pytest.fixture
-def planned(monkeypatch):
-    """`train`, as far as the config.json that it would write."""
-
-    def write_config(runner):
-        with runner._claimed(1) as config:
-            runner.folder.write_config(config)
-
-    monkeypatch.setattr(LoopRunner, "train", write_config)
-    return lambda *arguments, **settings: train(*arguments, **settings).config
 
 
 def test_an_instance_gets_the_preset_for_all_that_it_was_not_given(planned):
@@ -76,7 +62,7 @@ class Windy(Point):
 )
 def test_a_run_is_never_resumed_in_an_environment_that_differs(planned, form):
     assert planned("srl", form(0.0), **SMOKE) == planned("srl", form(0.0), **SMOKE)
-    with pytest.raises(UserError, match="another object"):
+    with pytest.raises(UserError, match="computes something else"):
         planned("srl", form(5.0), **SMOKE)
 
 
@@ -96,14 +82,6 @@ def test_each_run_is_evaluated_in_its_own_object():
     assert (elsewhere.returncode, "Pass it as `env=`" in elsewhere.stderr) == (2, True)
 
 
-def test_a_fingerprint_is_the_same_in_another_process_and_follows_a_mazes_scale():
-    script = "import jaxgcrl_srl as s; print(s.provenance.fingerprint(s.make_env('simple_u_maze')))"
-    theirs = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip()
-    assert (
-        fingerprint(make_env("simple_u_maze")) == theirs != fingerprint(make_env("simple_u_maze", maze_size_scaling=5))
-    )
-
-
 AGENT = """
 from dataclasses import dataclass
 from jaxgcrl_srl import SRL
@@ -117,7 +95,11 @@ class Mine(SRL):
 @pytest.mark.parametrize(
     ("file", "edit"), [("agent.py", "    new: int = 2\n    presets = {'smoke': {'new': 3}}\n"), ("env.py", "# Edited.")]
 )
-def test_an_edit_is_pointed_out_and_keeps_runs_apart_and_a_new_setting_needs_no_migration(jaxgcrl, file, edit):
+def test_an_edit_is_pointed_out_and_keeps_runs_apart_and_a_new_setting_needs_no_migration(
+    jaxgcrl, file, edit, monkeypatch
+):
+    # As for runs from before environments had hashes, where only the file can tell.
+    monkeypatch.setattr("jaxgcrl_srl.settings.configuration.identity_of", lambda env: "?")
     Path("agent.py").write_text(AGENT)
     Path("env.py").write_text("from toys import Point\ndef build():\n    return Point()\n")
     command = "train --agent agent.py:Mine --env env.py:build --preset smoke --depth 1"
@@ -131,8 +113,8 @@ def test_an_edit_is_pointed_out_and_keeps_runs_apart_and_a_new_setting_needs_no_
     for seed in (1, 2):
         jaxgcrl(f"{command} --seed {seed} --total-env-steps 1000")
     report = json.loads(jaxgcrl("report runs --json").out)
-    assert len({row["label"] for row in report["results"]}) == 3
-    assert f"{file} changed between" in "".join(report["notes"])
+    assert len({(row["task"], row["label"]) for row in report["results"]}) == 3
+    assert f"{file.replace('env.py', 'environment')} changed between" in "".join(report["notes"])
 
 
 def test_a_pretrained_run_says_so_and_is_not_ranked_against_one_from_scratch(jaxgcrl):

@@ -85,6 +85,12 @@ def test_a_folder_cannot_get_code_run(stored, jaxgcrl, env):
     assert not Path("ran").exists()
 
 
+class FinishLine(Cliff):
+    def step(self, state, action):
+        state = super().step(state, action)
+        return state.replace(metrics=state.metrics | {"success": (state.obs[0] > state.obs[2] - 0.25) * 1.0})
+
+
 @pytest.mark.parametrize(("episode_length", "action_repeat"), [(30, 1), (25, 2)])
 def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repeat):
     def act(gain, observation, _=None):
@@ -93,10 +99,12 @@ def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repe
     def actor_step(gain, env, state, extra_fields):
         return env.step(state, act(gain, state.obs)), None
 
-    wrapped = training.wrap(Cliff(), episode_length=episode_length, action_repeat=action_repeat)
+    # JaxGCRL's would miss a visit that lies wholly within a held action, and past a finish line there is none so short.
+    env = Cliff() if action_repeat == 1 else FinishLine()
+    wrapped = training.wrap(env, episode_length=episode_length, action_repeat=action_repeat)
     theirs = ActorEvaluator(actor_step, wrapped, 50, episode_length, None)
     ours = Workers(
-        Simulator(Cliff(), episode_length, action_repeat),
+        Simulator(env, episode_length, action_repeat),
         Behaviour(lambda *inputs: act(*inputs)[:, None]),
         50,
         7,
@@ -135,7 +143,12 @@ def test_a_run_keeps_its_maze_and_renders_every_wall(jaxgcrl):
     walls = {tuple(geom["pos"][:2]) for geom in scene["geoms"]["world"] if geom["name"] == "Box"}
     assert walls == {(3 * i, 3 * j) for i in range(3) for j in range(5)} - {(3, 3), (3, 6), (3, 9)}
     assert len(scene["states"]["x"]) == 65
-    assert {path.name for path in Path("moved/render").glob("*.png")} == {"paths.png", "times.png", "goals.png"}
+    assert {path.name for path in Path("moved/render").glob("*.png")} == {
+        "paths.png",
+        "times.png",
+        "times_to_goal.png",
+        "goals.png",
+    }
     goals = json.loads(jaxgcrl("eval moved --json --by-goal --episodes 4 --start 1 3 --goal 1 1").out)["goals"]
     assert [(row["goal"], row["episodes"]) for row in goals] == [([3, 3], 4)]
     assert "not a free cell" in jaxgcrl("eval moved --goal 0 1", status=2).err
@@ -149,7 +162,7 @@ def test_many_episodes_run_in_batches_and_score_as_one_set(stored, monkeypatch):
     assert result["goal_occupancy"] == pytest.approx(saved["success"].sum(axis=1).mean())
     inside = np.pad(saved["success"], ((0, 0), (0, result["episode_length"] - saved["success"].shape[1])))
     bounds = result["exit_probability"], result["occupancy_bound"], result["tight_occupancy_bound"]
-    assert bounds == occupancy_bounds(jax.numpy.asarray(inside), 2)
+    assert bounds == pytest.approx(np.array(occupancy_bounds(inside, 2)))
 
 
 def test_eval_saves_the_episodes_that_it_scored(stored):

@@ -198,6 +198,6 @@ def test_blow_ups_cost_their_episodes_and_nothing_else(jaxgcrl):
     last = rows("run")[-1]
     assert 0 < last["training/blowups"] < last["training/episodes"]
     assert 0 < last["eval/blowups"] < 8
-    assert None not in last.values()
+    assert [name for name, value in last.items() if value is None] == ["eval/median_arrival_time"]
     assert RunFolder("run").is_finished()
     assert json.loads(jaxgcrl("eval run --json").out)["blowups"] > 0

@@ -28,7 +28,10 @@ class _JaxGCRLs(Agent):
     def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
         """They have no extensions, so `small` has the sizes of `cpu`."""
         sizes = super().preset("cpu", env, action_size) if name == "small" else {}
-        return sizes | super().preset(name, env, action_size)
+        settings = sizes | super().preset(name, env, action_size)
+        # Their batches need training episodes of these lengths. They are scored on episodes as long as our agents'.
+        scored = SMOKE_RUN["episode_length"] if name == "smoke" else 1000
+        return settings | {"train_episode_length": settings["episode_length"], "episode_length": scored}
 
     def act_chunk(self, task: Task, params: dict[str, Any], observation: jax.Array) -> jax.Array:
         return own_agents.policy(self, params, observation, task.action_size)[..., None, :]

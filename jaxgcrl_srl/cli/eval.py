@@ -9,7 +9,7 @@ from typing import Any
 import tyro
 
 from ..trained.evaluate import EvalSettings, measure
-from ..trained.stored import CAUTION
+from ..trained.networks import CAUTION
 from .flags import parse
 
 _SHOWN = {

@@ -1,9 +1,10 @@
 """`jaxgcrl render`: shows what a stored policy does."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 import tyro
 
@@ -12,7 +13,7 @@ from ..envs.layouts import Maze, maze_of
 from ..errors import UserError, require_range
 from ..reports.maps import animate, draw_goals, draw_routes, draw_time_map, draw_trajectories, is_planar
 from ..trained.evaluate import Player, PlaySettings
-from ..trained.stored import CAUTION, Forecaster
+from ..trained.networks import CAUTION, Forecaster
 from ..trained.video import write_video
 from ..trained.viewer import EpisodeViewer
 from ..training.evaluation import Outcomes, by_goal
@@ -40,6 +41,7 @@ class Render(PlaySettings):
 def main(arguments: Sequence[str]) -> int:
     flags = parse(Render, arguments, "render")
     player, out = Player(flags.run, flags), flags.out or flags.run / "render"
+    player.check_fits(flags.episodes, "render")
     viewer = EpisodeViewer(player.env, player.run.act_chunk, player.episode_length, player.simulator.action_repeat)
     if not viewer.is_possible and player.task.goal_size not in (2, 3):
         raise UserError(f"{player.env_name} has neither a physics pipeline nor goals in a plane, so nothing to draw.")
@@ -75,16 +77,25 @@ def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
         scores = by_goal(task, Outcomes.of(task, rollouts))
         print(draw_goals(out / "goals.png", env, maze, scores, player.simulator.episode_steps, title))
         if player.run.agent.forecasts:
-            print(_draw_forecast(player, maze, rollouts.first_observation[0], out / "times.png"))
+            print(*_draw_forecasts(player, maze, rollouts.first_observation[0], out), sep="\n")
 
 
-def _draw_forecast(player: Player, maze: Maze, observation: np.ndarray, file: Path) -> Path:
-    forecaster, (state, goal) = Forecaster(player.run), np.split(observation, [player.task.state_dim])
+def _draw_forecasts(player: Player, maze: Maze, observation: np.ndarray, out: Path) -> Iterator[Path]:
+    """From an episode's start to every point, and from every point to its goal."""
+    forecaster, (state, goal) = Forecaster(player.run), player.task.split(observation)
+    place = list(player.task.goal_indices[:2])
 
-    def time_to(points: np.ndarray) -> np.ndarray:
-        # The humanoid's goals have a height too, the same for all.
-        height = np.broadcast_to(goal[2:], (*points.shape[:-1], len(goal) - 2))
-        return np.asarray(forecaster.median_time(state, np.concatenate([points, height], axis=-1)))
+    def moved(vector: np.ndarray, indices: list[int], points: np.ndarray) -> np.ndarray:
+        vectors = np.tile(vector, (*points.shape[:-1], 1))
+        vectors[..., indices] = points
+        return vectors
 
-    start = state[list(player.task.goal_indices)]
-    return draw_time_map(file, player.env, maze, start, time_to, f"Predicted time to arrive.\n{CAUTION}")
+    def time_to(points: np.ndarray) -> jax.Array:
+        return forecaster.median_time(state, moved(goal, [0, 1], points))
+
+    def time_from(points: np.ndarray) -> jax.Array:
+        return forecaster.median_time(moved(state, place, points), goal)
+
+    title = f"Predicted time from ★.\n{CAUTION}"
+    yield draw_time_map(out / "times.png", player.env, maze, state[place], time_to, title)
+    yield draw_time_map(out / "times_to_goal.png", player.env, maze, goal, time_from, title.replace("from", "to"))

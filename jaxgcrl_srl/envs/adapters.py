@@ -2,13 +2,15 @@
 is the state and then the goal, and which leaves resetting to us.
 """
 
+import inspect
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from brax.envs import Env, State
+from brax.envs import Env, State, Wrapper
 
 from ..errors import UserError, describe
 from .fast_physics import rewrapped
@@ -19,12 +21,19 @@ NOT_JAX = (
     "Such an environment steps in Python, and here each step is compiled with the learner, so an environment must be "
     "written in JAX, as Brax's and MuJoCo Playground's are. docs/own-environments.md shows how."
 )
+_BRAXS_FORM = (
+    "Here `reset(key)` and `step(state, action)` each return one state, with `obs`, `reward`, `done`, `metrics` and "
+    "`info`, as Brax's do. docs/own-environments.md says how to wrap yours."
+)
 _DECLARED = ("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached", "episode_length", "task_kind")
 
 
 def adapted(env: Any, name: str) -> Env:
     env = without_auto_reset(env)
-    if hasattr(env, "action_space") and not hasattr(env, "action_size"):
+    inputs = _needed_arguments(env.step) if hasattr(env, "step") else 0
+    if inputs > 2:
+        raise UserError(f"{name}'s step takes {inputs} arguments, as gymnax's does. {_BRAXS_FORM}")
+    if hasattr(env, "action_space") and not hasattr(env, "action_size") and inputs < 2:
         raise UserError(f"{name} has Gymnasium's interface. {NOT_JAX}")
     if not hasattr(env, "reset"):
         return env
@@ -35,8 +44,37 @@ def adapted(env: Any, name: str) -> Env:
             f"{name} fails in reset under jax.jit: {describe(error)}. An environment must be written in JAX. "
             "See docs/own-environments.md."
         ) from error
-    is_usual = isinstance(start, State) and not isinstance(start.obs, Mapping)
-    return env if is_usual or not hasattr(start, "obs") else ForeignEnv(env, start.obs, name)
+    if isinstance(start, tuple) and not hasattr(start, "obs"):
+        raise UserError(f"{name}'s reset returns {len(start)} things. {_BRAXS_FORM}")
+    if not hasattr(start, "obs"):
+        return env
+    env = env if isinstance(start, State) and not isinstance(start.obs, Mapping) else ForeignEnv(env, start.obs, name)
+    return env if "success" in start.metrics else WithSuccess(env)
+
+
+def _needed_arguments(function: Any) -> int:
+    arguments = inspect.signature(function).parameters.values()
+    return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in arguments)
+
+
+class WithSuccess(Wrapper):
+    """For an environment with no `success` among its metrics. Its goal's coordinates and radius say what that is."""
+
+    def reset(self, rng: jax.Array) -> State:
+        state = self.env.reset(rng)
+        return self._judged(state, state.obs)
+
+    def step(self, state: State, action: jax.Array) -> State:
+        own = {name: value for name, value in state.metrics.items() if name != "success"}
+        # By the goal that the action pursued, since the next one may have taken its place on arrival.
+        return self._judged(self.env.step(state.replace(metrics=own), action), state.obs)
+
+    def _judged(self, state: State, pursued: jax.Array) -> State:
+        task = Task.of(self.env)
+        is_whole = state.obs.shape == pursued.shape == (task.observation_size,)
+        # `check_env` refuses any other observation, and says why.
+        success = task.reached(task.achieved(state.obs), task.split(pursued)[1]) if is_whole else False
+        return state.replace(metrics=state.metrics | {"success": jnp.asarray(success, float)})
 
 
 def without_auto_reset(env: Any) -> Any:
@@ -64,9 +102,10 @@ class ForeignEnv(Env):
         for attribute in _DECLARED:
             if hasattr(env, attribute):
                 setattr(self, attribute, getattr(env, attribute))
-        self._keys = _keys_in_order(observation, name)
-        if _DESIRED in self._keys:
-            sizes = [sum(leaf.size for leaf in jax.tree.leaves(observation[key])) for key in self._keys]
+        keys = _keys_in_order(observation, name)
+        observation_parts(observation)
+        if _DESIRED in keys:
+            sizes = [sum(leaf.size for leaf in jax.tree.leaves(observation[key])) for key in keys]
             if sizes[-1] != sizes[-2]:
                 raise UserError(f"{name} has {sizes[-2]} numbers in {_ACHIEVED} and {sizes[-1]} in {_DESIRED}.")
             self.state_dim = sum(sizes[:-1])
@@ -85,18 +124,30 @@ class ForeignEnv(Env):
 
     def step(self, state: State, action: jax.Array) -> State:
         own = state.pipeline_state.replace(info=dict(state.info))
-        return self._as_braxs(self.foreign.step(jax.tree.map(lambda leaf: leaf, own), action), state.obs)
+        return self._as_braxs(self.foreign.step(jax.tree.map(lambda leaf: leaf, own), action))
 
-    def _as_braxs(self, own: Any, before: jax.Array | None = None) -> State:
-        parts = [own.obs[key] for key in self._keys] if self._keys else own.obs
-        observation = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(parts)])
-        metrics = dict(own.metrics)
-        if "success" not in metrics:
-            task = Task.of(self)
-            # The goal that the action pursued, since the next one may have taken its place on arrival.
-            goal = task.split(observation if before is None else before)[1]
-            metrics["success"] = task.reached(task.achieved(observation), goal).astype(float)
-        return State(own.replace(info={}), observation, own.reward, own.done, metrics, own.info)
+    def _as_braxs(self, own: Any) -> State:
+        observation = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in observation_parts(own.obs)])
+        return State(own.replace(info={}), observation, own.reward, own.done, dict(own.metrics), own.info)
+
+
+def observation_parts(observation: Any) -> list[Any]:
+    """The arrays of an observation, in the order in which they are joined."""
+    keys = _keys_in_order(observation, "the observation")
+    parts = [observation[key] for key in keys] if keys else [observation]
+    if _DESIRED in keys:
+        parts[-1] = _in_order_of(parts[-2], parts[-1])
+    return jax.tree.leaves(parts)
+
+
+def _in_order_of(achieved: Any, desired: Any) -> Any:
+    if not (isinstance(achieved, Mapping) and isinstance(desired, Mapping)) or len(achieved) == len(desired) == 1:
+        return desired
+    if achieved.keys() != desired.keys():
+        raise UserError(f"{_ACHIEVED} and {_DESIRED} differ in structure: {list(achieved)} against {list(desired)}.")
+    # JAX takes any other dictionary in the order of its sorted keys.
+    keys = list(achieved) if isinstance(achieved, OrderedDict) else sorted(achieved)
+    return [_in_order_of(achieved[key], desired[key]) for key in keys]
 
 
 def _keys_in_order(observation: Any, name: str) -> list[str]:

@@ -6,7 +6,7 @@ ways that no list foresees, so this also plays the environment on both steps, an
 
 import contextlib
 import dataclasses
-import importlib.metadata
+import hashlib
 from typing import Any
 
 import jax
@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from brax.envs import Env
 
-from ..provenance import checksums, fingerprint
+from ..provenance import checksums
 from ..upstream.compile_cache import cache_folder
-from .episode_info import is_jaxgcrls, with_step_count
+from .episodes import is_jaxgcrls, with_step_count
 from .fast_physics import definitions_of, robot_of, takes_our_step, with_physics
+from .identity import array_digest, stack, trace_digest
 
 _EPISODES, _STEPS, _STEPS_FOR_AN_ACTION = 8, 40, 10
 # Rounding decides whether a rare contact acts, so a few large gaps say nothing.
 _MEDIAN_GAP, _LARGE_GAP, _FRACTION_OF_LARGE_GAPS = 1e-3, 1e-2, 0.02
-_PACKAGES = ("jaxgcrl-srl", "jax", "brax", "mujoco")
 
 
 def accelerated(env: Env) -> Env:
@@ -31,8 +31,29 @@ def accelerated(env: Env) -> Env:
         return env
     env = with_physics(env, True)
     if takes_our_step(env) and not is_jaxgcrls(env):
-        robot_of(env)._unserved = _misuse_of_our_state(env) or _cached_disagreement(env)
+        robot_of(env)._unserved = _misuse_of_our_state(env) or ("" if _is_as_tested(env) else _cached_disagreement(env))
     return env
+
+
+def _is_as_tested(env: Env) -> bool:
+    """Whether it is one of JaxGCRL's robots with its physics unchanged, which our tests hold to Brax's already."""
+    robot = robot_of(env)
+    base: Any = next((kind for kind in robot.braxs_class.__mro__ if kind.__module__.startswith("jaxgcrl.")), None)
+    # The spring step does not read every part of its state, so a `step` that might edit those must be played.
+    stepping = ("pipeline_init", "pipeline_step", *(["step"] if robot.backend == "spring" else []))
+    if base is None or any(getattr(robot.braxs_class, name) is not getattr(base, name) for name in stepping):
+        return False
+    try:
+        return (robot.backend == "mjx" or env is robot) and _system_of(base(backend=robot.backend)) == _system_of(robot)
+    except (TypeError, NotImplementedError):
+        # It is an abstract class, or needs arguments.
+        return False
+
+
+def _system_of(robot: Any) -> list[Any]:
+    parts = ((part, field.name) for part in (robot.sys, robot.sys.opt) for field in dataclasses.fields(part))
+    leaves = jax.tree.leaves([getattr(part, name) for part, name in parts if name != "mj_model"])
+    return [robot._n_frames, *map(array_digest, leaves)]
 
 
 def _misuse_of_our_state(env: Env) -> str:
@@ -72,10 +93,8 @@ def _is_same(one: Any, other: Any) -> bool:
 
 def _cached_disagreement(env: Env) -> str:
     """Brax's step can take minutes to compile, so the verdict is kept until something that it rests on changes."""
-    definitions = list(definitions_of(env))
-    versions = [importlib.metadata.version(name) for name in _PACKAGES]
-    key = fingerprint([env, definitions, checksums("env", definitions), versions, jax.default_backend()])
-    file = cache_folder() / "physics" / key
+    key = [stack(), trace_digest(env), _system_of(robot_of(env)), checksums("env", definitions_of(env))]
+    file = cache_folder() / "physics" / hashlib.sha256(repr(key).encode()).hexdigest()[:16]
     with contextlib.suppress(OSError):
         if verdict := file.read_text():
             return "" if verdict == "agrees" else verdict

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from brax.envs import Env, PipelineEnv
 from jaxgcrl.utils import env as jaxgcrl
 
-from ..upstream.robots import build_arm, build_listed, build_published_humanoid
+from ..upstream.robots import build_listed, build_published_humanoid
 from .layouts import LAYOUTS, Layout, ball_layout
 
 BACKENDS = ("spring", "positional", "generalized", "mjx")
@@ -60,7 +60,7 @@ def _listed(name: str, sizes: Sizes, backend: str, **rest: Any) -> dict[str, Ent
 
 
 def _arm(arm: type[PipelineEnv], sizes: Sizes, **paper: Any) -> Entry:
-    return Entry(sizes, "mjx", functools.partial(build_arm, arm), ("mjx",), {"dwell": 20, **paper}, **_ARM)
+    return Entry(sizes, "mjx", arm, ("mjx",), {"dwell": 20, **paper}, **_ARM)
 
 
 def _walker(sizes: Sizes, robot: type[PipelineEnv], scale: float, **paper: Any) -> Entry:

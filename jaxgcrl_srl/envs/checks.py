@@ -10,14 +10,14 @@ from brax.envs import Env, State
 
 from ..errors import UserError, describe
 from ..upstream.goal_tests import corrections
-from .episode_info import with_step_count
+from .episodes import with_step_count
 from .task import Task
 
 _NEEDED = ("reset", "step", "action_size", "state_dim", "goal_indices", "goal_reach_thresh")
 
 
 def check_env(env: Env, name: str) -> None:
-    problem = _attribute_problem(env) or _behaviour_problem(env)
+    problem = _attribute_problem(env) or _goal_test_problem(Task.of(env)) or _behaviour_problem(env)
     if problem:
         raise UserError(f"{name} {problem}. See docs/own-environments.md.")
 
@@ -56,6 +56,19 @@ def _is_number(value: Any, kinds: str) -> bool:
     return np.ndim(value) == 0 and np.asarray(value).dtype.kind in kinds
 
 
+def _goal_test_problem(task: Task) -> str | None:
+    goals = jnp.zeros((3, 5, task.goal_size))
+    try:
+        verdicts = np.asarray(jax.jit(task.reached)(goals, goals)) if task.own_test else np.ones((3, 5), bool)
+    except Exception as error:
+        return f"fails in goal_reached under jax.jit: {describe(error)}"
+    if verdicts.shape != (3, 5):
+        return "has a goal_reached that does not map [..., G] and [..., G] to [...]"
+    if verdicts.dtype.kind != "b" and not (verdicts.dtype.kind in "iu" and (verdicts == 1).all()):
+        return "has a goal_reached that gives numbers, as a reward does. It must return booleans, true in the goal"
+    return None
+
+
 def _behaviour_problem(env: Env) -> str | None:
     task, call = Task.of(env), "reset"
     try:
@@ -65,10 +78,6 @@ def _behaviour_problem(env: Env) -> str | None:
         call = "step"
         action = jax.ShapeDtypeStruct((task.action_size,), jnp.float32)
         after = jax.eval_shape(lambda state, action: with_step_count(env, state, action, 0), start, action)
-        call = "goal_reached"
-        goals = jax.ShapeDtypeStruct((3, 5, task.goal_size), jnp.float32)
-        if jax.eval_shape(task.reached, goals, goals).shape != (3, 5):
-            return "has a goal_reached that does not map [..., G] and [..., G] to [...]"
     except Exception as error:
         return f"fails in {call} under jax.jit: {describe(error)}"
     return _state_problem(after, task, "step") or _drift_problem(start, after)
@@ -84,7 +93,7 @@ def _state_problem(state: Any, task: Task, call: str) -> str | None:
             f"and then its goal (one number for each of goal_indices) make ({task.observation_size},)"
         )
     if "success" not in state.metrics:
-        return f"has no 'success' in the metrics that {call} returns"
+        return f"has no 'success' in the metrics that {call} returns, though it has in those of reset"
     numbers = {"done": state.done, "reward": state.reward, "success": state.metrics["success"]}
     wrong = [name for name, value in numbers.items() if getattr(value, "shape", None) != ()]
     return f"must return one number as {' and '.join(wrong)} from {call}" if wrong else None

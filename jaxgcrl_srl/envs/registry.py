@@ -16,7 +16,6 @@ import numpy as np
 from brax.envs import Env
 
 from ..errors import UserError, describe, unknown_name
-from ..provenance import OUR_MARKS, fingerprint
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
 from ..user_code import Registry, snake_case
@@ -30,6 +29,8 @@ from .maze_file import read_maze
 from .task import Task
 
 USER_ENVS = Registry("jaxgcrl_srl.envs")
+# We set these on an environment ourselves.
+_OUR_MARKS = ("resets_itself", "keeps_braxs_step", "_unserved")
 MazeSource = str | os.PathLike[str] | Layout | None
 
 
@@ -51,7 +52,7 @@ def register_env(name: str, factory: Callable[..., Env]) -> None:
         raise UserError(f"{name!r} is a built-in environment. Give yours another name.")
     if not callable(factory):
         raise UserError(f"register_env takes the class of {name!r}, or a function that builds it, not an instance.")
-    USER_ENVS.register(name, factory, _fingerprint_of(factory))
+    USER_ENVS.registered[name] = factory
     announce_envs(env_names(), make_env)
 
 
@@ -63,27 +64,18 @@ def env_settings(env: Any, env_args: Any, suffix: str = "") -> dict[str, Any]:
         if not callable(env):
             raise UserError(f"{env!r} is no environment: it has no `step`. See docs/own-environments.md.")
         name = f"my_{snake_case(getattr(getattr(env, 'func', env), '__name__', 'env'))}{suffix}"
-        USER_ENVS.register(name, env, _fingerprint_of(env))
+        USER_ENVS.registered[name] = env
         return {"env": name}
     if env_args:
         raise UserError("env_args is for a class or a function. This environment is an object, and is built already.")
     # A copy, so that a run keeps the object as it was, whatever the caller does to it next.
     name, kept, maze = f"my_{snake_case(type(env).__name__)}{suffix}", copied(env), maze_of(env)
-    USER_ENVS.register(name, _Built(kept), fingerprint(kept))
+    USER_ENVS.registered[name] = _Built(kept)
     # Its plain attributes stand for its arguments, in messages and in a report's titles.
     attributes = {**getattr(getattr(env, "unwrapped", env), "__dict__", {}), **getattr(env, "__dict__", {})}
     plain = {key: value for key, value in attributes.items() if isinstance(value, int | float | str)}
     layout = {"maze": maze.layout.rows, "maze_size_scaling": maze.scale} if maze else {}
-    return {"env": name, "env_args": json.dumps({key: plain[key] for key in plain if key not in OUR_MARKS} | layout)}
-
-
-def _fingerprint_of(factory: Any) -> str:
-    """A class's methods are left to the checksum of its file. Its other attributes are data, like an object's."""
-    if not isinstance(factory, type):
-        return fingerprint(factory)
-    attributes = {name: getattr(factory, name, None) for name in dir(factory) if not name.startswith("_")}
-    data = {name: part for name, part in attributes.items() if not callable(part) and not isinstance(part, property)}
-    return fingerprint([factory.__qualname__, data])
+    return {"env": name, "env_args": json.dumps({key: plain[key] for key in plain if key not in _OUR_MARKS} | layout)}
 
 
 @dataclass(frozen=True)
@@ -106,34 +98,34 @@ class EnvSpec:
     fast_physics: bool = True
     arguments: Any = None
     """A mapping, or the JSON of one."""
-    fingerprint: str | None = None
-    """Of the object, class or function that the name stood for, if it was registered in Python."""
+    identity: str | None = None
+    """Of the environment that the name stood for in a stored run, if it was registered in Python."""
 
     def build(self) -> Env:
         name, arguments = self.name, json.loads(self.arguments) if isinstance(self.arguments, str) else self.arguments
-        check_name(name, self.backend, self.maze, self.fingerprint)
+        check_name(name, self.backend, self.maze, self.identity)
         if self.scale is not None and not is_maze(name):
             raise UserError(f"--maze-size-scaling is for the mazes, and {name} is not one. Leave it out.")
         if name in BUILT_IN_ENVS:
             if arguments:
                 raise UserError(f"--env-args is for your own environments. For JaxGCRL's, name the class: {_EXAMPLE}.")
             return with_physics(_build_built_in(name, self.backend, self.scale, self.maze), self.fast_physics)
-        factory = _user_factory(name, self.fingerprint)
+        factory = _user_factory(name, self.identity)
         env = _build_users(name, factory, {**(arguments or {}), **({"backend": self.backend} if self.backend else {})})
         env = ready(env if self.fast_physics else with_physics(env, False), name)
-        vars(env)["made_by"] = getattr(factory, "func", factory)
+        vars(env).update(made_by=getattr(factory, "func", factory), factory=factory)
         return env
 
     @property
     def world(self) -> Any:
         """Equal for environments in which the same routes are open, at whatever scale."""
         if not is_maze(self.name):
-            return self.name, self.arguments, self.fingerprint
+            return self.name, self.arguments, self.identity
         return _layout(self.name, BUILT_IN_ENVS[self.name], self.maze).find(WALL)
 
     @property
     def is_object(self) -> bool:
-        return isinstance(USER_ENVS.find(self.name, self.fingerprint), _Built) if self.fingerprint else False
+        return isinstance(USER_ENVS.find(self.name, self.identity), _Built) if ":" not in self.name else False
 
 
 def make_env(
@@ -198,11 +190,11 @@ def _build_built_in(name: str, backend: str | None, scale: float | None, maze_fi
     return env
 
 
-def check_name(name: str, backend: str | None, maze_file: MazeSource, fingerprint: str | None = None) -> None:
+def check_name(name: str, backend: str | None, maze_file: MazeSource, identity: str | None = None) -> None:
     """The refusals of `make_env` that need no environment to be built."""
     entry = BUILT_IN_ENVS.get(name)
     if entry is None:
-        _user_factory(name, fingerprint)
+        _user_factory(name, identity)
     elif backend not in (None, *entry.backends):
         raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(entry.backends)}.")
     if maze_file is not None and name not in MAZE_FILE_ENVS:
@@ -211,9 +203,9 @@ def check_name(name: str, backend: str | None, maze_file: MazeSource, fingerprin
         _layout(name, entry, maze_file)
 
 
-def _user_factory(name: str, fingerprint: str | None) -> Callable[..., Env]:
-    factory = USER_ENVS.find(name, fingerprint)
-    if factory is None and (fingerprint or name.startswith("my_")):
+def _user_factory(name: str, identity: str | None) -> Callable[..., Env]:
+    factory = USER_ENVS.find(name, identity)
+    if factory is None and (identity or name.startswith("my_")):
         raise UserError(
             f"{name} stands for an environment that was passed or registered in Python, and this process does not have "
             "the same one. Pass it as `env=` in Python, or name its class with --env file.py:Name."

@@ -173,6 +173,9 @@ def _check_agrees(model: Any) -> None:
         "the RK4 integrator": options.integrator == mujoco.mjtIntegrator.mjINT_RK4,
         "a fluid": options.density or options.viscosity,
         "tendons": model.ntendon,
+        "history, plug-in or user data, which a checkpoint would lose": (
+            getattr(model, "nhistory", 0) or model.nplugin or model.nuserdata
+        ),
     }
     for feature in filter(untested.get, untested):
         raise Unsupported(f"it has {feature}, and there the two are not shown to agree")

@@ -2,17 +2,22 @@
 
 import functools
 import logging
+import time
 
 import jax
 import numpy as np
 
+from ..envs.episodes import AsBraxEpisodes, EpisodeRules
 from ..envs.task import Task
 from ..errors import RunError, UserError
 from ..store.checkpoints import Checkpoints, save_snapshot
 from ..training.algorithm import Metrics, Params
 from ..training.devices import Devices
+from ..training.evaluation import Arrivals, intact, summarise
 from ..training.probe import probe
-from ..training.trainer import check_replay_fits
+from ..training.rollout import Behaviour, Workers
+from ..training.simulator import Simulator
+from ..training.trainer import EVALUATE, check_replay_fits
 from ..upstream import own_agents
 from ..upstream.contrastive import FAULTS
 from .display import show_summary, size
@@ -48,13 +53,31 @@ class JaxGCRLRunner(Runner):
             print(f"JaxGCRL's {agent.title} cannot resume if it is stopped. Compiling…", flush=True)
             probe(self.train_env, run.episode_length)
             with self._watched(config, 0, 0) as watch:
-                record = functools.partial(self._record, [], watch)
-                own_agents.train(agent, run, self.train_env, self.eval_env, record)
+                record = functools.partial(self._record, [], watch, self._evaluators(task))
+                rules = EpisodeRules(self.train_env, own_agents.training_length(run), run.action_repeat)
+                own_agents.train(agent, run, AsBraxEpisodes(rules), record)
 
-    def _record(self, rows: list[Metrics], watch: Watch, row: Metrics, params: Params) -> None:
+    def _evaluators(self, task: Task) -> Workers:
+        agent, run = self.configuration.agent, self.configuration.run
+        simulator = Simulator(self.eval_env, run.episode_length, run.action_repeat)
+        behaviour = Behaviour(lambda params, seen, _: agent.act_chunk(task, params, seen), fixed_eval=run.fixed_eval)
+        return Workers(simulator, behaviour, run.num_eval_envs, min(simulator.episode_steps, 50), Devices(1))
+
+    def _scores(self, evaluators: Workers, params: Params, rows: list[Metrics], step: int) -> Metrics:
+        """With the timings that JaxGCRL's evaluator gives."""
+        run, started = self.configuration.run, time.perf_counter()
+        rollouts = evaluators.evaluate(params, (run.seed, EVALUATE, len(rows)))
+        self.folder.write_arrivals(step, Arrivals.of(intact(rollouts).inside, run.action_repeat))
+        seconds, before = time.perf_counter() - started, rows[-1]["eval/walltime"] if rows else 0.0
+        timings = {"eval/epoch_eval_time": seconds, "eval/walltime": before + seconds}
+        timings["eval/sps"] = run.num_eval_envs * run.episode_length / seconds
+        return summarise(rollouts, 1, run.action_repeat) | timings
+
+    def _record(self, rows: list[Metrics], watch: Watch, evaluators: Workers, row: Metrics, params: Params) -> None:
         losses = [value for name, value in row.items() if name.endswith("loss")]
         if not all(np.isfinite(values).all() for values in jax.tree.leaves((params, losses))):
             raise RunError(f"the loss is not finite (NaN or infinity) at step {row['step']:,}.")
+        row |= self._scores(evaluators, params, rows, row["step"])
         if self.configuration.run.keep_snapshots:
             save_snapshot(self.folder.snapshots, row["step"], params)
         Checkpoints(self.folder.checkpoints).save(row["step"], params)

@@ -84,7 +84,8 @@ class LoopRunner(Runner):
             ending = loop.progress.iterations >= loop.trainer.schedule.iterations
             due = waited >= 60 * run.checkpoint_minutes or bool(row and (cheap or ending))
             due_anywhere, stopping = largest_of_all_processes(due, stop.received)
-            if row and is_first_process():
+            if row and loop.arrivals and is_first_process():
+                self.folder.write_arrivals(loop.steps, loop.arrivals)
                 for folder in (self.folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir):
                     if folder:
                         save_snapshot(Path(folder), loop.steps, loop.params)

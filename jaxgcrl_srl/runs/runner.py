@@ -13,8 +13,7 @@ from brax.envs import Env
 from .. import user_code
 from ..envs.task import Task
 from ..errors import RunError
-from ..provenance import edited
-from ..settings.configuration import Configuration
+from ..settings.configuration import Configuration, edits_since
 from ..settings.merge import sweep_trial
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
@@ -102,10 +101,13 @@ def _kept_records(stored: Config, config: Config) -> Config:
     """A resumed run keeps its record of how it began, and is told what has changed since."""
     if stored and stored["versions"] != config["versions"]:
         log.warning("package versions differ from those in config.json, so numbers may differ in rounding.")
-    code = config["code"] | stored.get("code", {})
-    for name in edited(code, config["code"]):
-        log.warning(f"the {name} has changed since this run last trained. If it trains on, reports will keep it apart.")
-        code[name] += f"+{config['code'][name]}"
+    edits, earlier = edits_since(stored, config) if stored else [], stored.get("code", {})
+    code = config["code"] | {
+        name: earlier[name] for name in earlier if "+" in earlier[name] or name not in config["code"]
+    }
+    code |= {name: f"{earlier[name]}+{config['code'][name]}" for name in edits}
+    # Today's hash speaks for the whole run only if nothing may have changed.
+    identity = stored.get("identity", {}) | ({} if any("+" in each for each in code.values()) else config["identity"])
     new = config | {"wandb_id": sweep_trial() or secrets.token_hex(8)}
     kept = ("wandb_id", "versions", "env_source", "pretrained_steps")
-    return {name: stored.get(name, new[name]) for name in kept} | {"code": code}
+    return {name: stored.get(name, new[name]) for name in kept} | {"code": code, "identity": identity}

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.metadata
 import json
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,26 +17,30 @@ from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
 from ..envs.fast_physics import definitions_of
+from ..envs.identity import are_same, identity_of, stack
 from ..envs.layouts import Layout
-from ..envs.registry import EnvSpec, is_maze, source_of
+from ..envs.registry import USER_ENVS, EnvSpec, is_maze, source_of
 from ..envs.task import Task
 from ..errors import UserError, flag
-from ..provenance import checksums
+from ..provenance import checksums, edited
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
 from ..store.migrations import FORMAT_VERSION, Config
+from ..user_code import short_name
 from .fields import defaults_of, from_settings
 from .run import BOOKKEEPING, RECORDS, RunSettings
+
+log = logging.getLogger(__name__)
 
 _PACKAGES = ("jaxgcrl", "jax", "jaxlib", "flax", "optax", "brax", "mujoco", "numpy")
 MAZES = {"maze": "maze_file", "eval_maze": "eval_maze_file"}
 OBJECTS = {"env_object": "env", "eval_env_object": "eval_env"}
+NAMES_OF_ENVS = {"env", "eval_env", "env_args"}
 _DIFFERENCES = {
     "maze": "the maze's layout differs",
     "eval_maze": "the evaluation maze's layout differs",
     "task": "the environment's sizes or radius differ",
-    "env_object": "the environment is another object, or has changed",
-    "eval_env_object": "the evaluation environment is another object, or has changed",
+    "identity": "the environment's reset or step computes something else now",
 }
 
 Build = Callable[[EnvSpec], Env]
@@ -50,7 +55,7 @@ class Configuration:
     training: EnvSpec
     evaluation: EnvSpec
     contents: Config = dataclasses.field(hash=False)
-    """What the run keeps in place of names: the rows of its maze files, and the fingerprints of its objects."""
+    """What the run keeps in place of names: the rows of its maze files, and the identities of its objects."""
 
     @classmethod
     def from_config(cls, config: Config) -> "Configuration":
@@ -88,6 +93,7 @@ class Configuration:
             "platform": jax.default_backend(),
             **dataclasses.asdict(self.agent),
             **self.contents,
+            **self._identities(env, eval_env),
             "task": {name: getattr(task, name) for name in ("state_dim", "action_size", "goal_indices", "radius")},
             "env_source": source_of(env),
             "code": checksums("agent", [type(self.agent)]) | checksums("env", definitions_of(env, eval_env)),
@@ -96,15 +102,29 @@ class Configuration:
         # As it will be read back: tuples become lists.
         return json.loads(json.dumps(config))
 
+    def _identities(self, *envs: Env) -> Config:
+        """Where a name was registered in Python, the hash also finds the object again."""
+        specs = self.training, self.evaluation
+        if all(spec.name in BUILT_IN_ENVS for spec in specs):
+            return {"identity": {}}
+        hashes = [identity_in(spec, env) for spec, env in zip(specs, envs, strict=True)]
+        records: Config = {"identity": {stack(): hashes}}
+        for (record, setting), env, own in zip(OBJECTS.items(), envs, hashes, strict=True):
+            records[record] = own if getattr(self.run, setting) in USER_ENVS.registered else None
+            if records[record]:
+                USER_ENVS.by_identity[own] = vars(env)["factory"]
+        return records
+
     def check_continues(self, folder: RunFolder, config: Config) -> Config:
         """Refuses a folder that holds anything but this same run. Returns the stored settings, if it has begun."""
         stored = folder.stored_config()
         if stored is None:
             return {}
         # A setting that is newer than the run has its default there.
-        was = defaults_of(RunSettings, type(self.agent)) | stored
-        was |= {name: config[name] for name in OBJECTS if not stored.get(name)}
-        names = [name for name in config if name not in BOOKKEEPING | RECORDS and was.get(name) != config[name]]
+        was, is_same = defaults_of(RunSettings, type(self.agent)) | stored, same_envs(stored, config)
+        free = BOOKKEEPING | RECORDS | (NAMES_OF_ENVS if is_same else set()) | _moved_files(stored, config)
+        names = [name for name in config if name not in free and was.get(name) != config[name]]
+        names += ["identity"] if is_same is False else []
         saved = max((checkpoint.step for checkpoint in Checkpoints(folder.checkpoints).newest_first()), default=0)
         changed = [
             _DIFFERENCES.get(name, f"{flag(name)} was {was.get(name)}, now {config[name]}")
@@ -123,17 +143,50 @@ class Configuration:
         return stored
 
 
+def identity_in(spec: EnvSpec, env: Env) -> str:
+    """Of an environment that `spec` built. A built-in one is known by its name."""
+    if spec.name not in BUILT_IN_ENVS and "identity" not in vars(env):
+        vars(env)["identity"] = identity_of(env)
+    return vars(env).get("identity", spec.name)
+
+
+def same_envs(one: Config, other: Config) -> bool | None:
+    """Whether two runs' environments compute the same. None if only their names and files can tell."""
+    return are_same(one.get("identity", {}), other.get("identity", {}))
+
+
+def edits_since(stored: Config, config: Config) -> list[str]:
+    """The files that have changed in a way that may matter, with a warning for each."""
+    is_same = same_envs(stored, config)
+    names = [name for name in edited(stored["code"], config["code"]) if not (is_same and name.startswith("env "))]
+    for name in names:
+        log.warning(f"the {name} has changed since this run last trained. If it trains on, reports will keep it apart.")
+    if is_same is None and any(map(config.get, OBJECTS)):
+        log.warning(
+            "whether this is the run's own environment cannot be checked, since the run began on other versions or "
+            "another device, or the environment calls the host. If it is not, use another --run-dir."
+        )
+    return names
+
+
+def _moved_files(stored: Config, config: Config) -> set[str]:
+    """The settings that name the same file, unedited, in another folder."""
+    roles = {name.partition(" ")[0] for name in edited(stored["code"], config["code"])}
+    names = (name for name in ("agent", "env", "eval_env") if name.removeprefix("eval_") not in roles)
+    return {name for name in names if short_name(stored.get(name) or "") == short_name(config[name] or "")}
+
+
 def env_specs(run: RunSettings, contents: Config) -> tuple[EnvSpec, EnvSpec]:
     """For training and for evaluation. Each gets those of the run's settings that apply to it."""
     names = {run.env, run.eval_env or run.env}
     maze, eval_maze = (Layout(tuple(contents[name])) if contents.get(name) else None for name in MAZES)
 
-    def spec(name: str, fingerprint: str | None, layout: Layout | None = None) -> EnvSpec:
+    def spec(name: str, identity: str | None, layout: Layout | None = None) -> EnvSpec:
         # A maze file or arguments that suit neither environment are passed on, to be refused.
         layout = layout or (maze if name in (names & set(MAZE_FILE_ENVS) or {run.env}) else None)
         arguments = run.env_args if name not in BUILT_IN_ENVS or names <= set(BUILT_IN_ENVS) else None
         scale = run.maze_size_scaling if is_maze(name) else None
-        return EnvSpec(name, run.backend, scale, layout, run.fast_physics, arguments, fingerprint)
+        return EnvSpec(name, run.backend, scale, layout, run.fast_physics, arguments, identity)
 
     evaluated = contents.get("eval_env_object" if run.eval_env else "env_object")
     return spec(run.env, contents.get("env_object")), spec(run.eval_env or run.env, evaluated, eval_maze)

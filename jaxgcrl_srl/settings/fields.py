@@ -120,10 +120,11 @@ def typed(name: str, value: Any, kind: Any) -> Any:
         if typing.get_origin(kind) is Literal:
             return {str(option): option for option in typing.get_args(kind)}[str(value)]
         if typing.get_origin(kind) is tuple:
-            return tuple(float(part) if isinstance(part, decimal.Decimal) else part for part in value)
+            parts = tuple(float(part) if isinstance(part, decimal.Decimal) else part for part in value)
+            return tuple(map(whole_number, parts)) if typing.get_args(kind)[0] is int else parts
         return _CONVERTERS[kind](value) if kind in _CONVERTERS else value
     except (ValueError, TypeError, KeyError):
-        wanted = _WANTED.get(kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
+        wanted = _WANTED.get(typing.get_origin(kind) or kind) or f"one of {', '.join(map(str, typing.get_args(kind)))}"
         raise UserError(f"{flag(name)} takes {wanted}, not {reprlib.repr(value)}.") from None
 
 
@@ -148,7 +149,7 @@ _CONVERTERS: dict[Any, Any] = {
     float: lambda value: float(str(value)),
     str: _text,
 }
-_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text", tuple: "several values"}
 
 
 def json_object(name: str, value: Any) -> str | None:

@@ -13,10 +13,11 @@ from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, maze_file_env
 from ..envs.layouts import Layout
 from ..envs.maze_file import read_maze
-from ..envs.registry import USER_ENVS, EnvSpec, check_name, entry_of
+from ..envs.registry import EnvSpec, check_name, entry_of
 from ..errors import UserError, flag
 from ..store.folder import RunFolder
 from ..store.migrations import Config
+from ..user_code import short_name
 from .config_file import read_config_file
 from .configuration import MAZES, OBJECTS, Build, Configuration, env_specs
 from .fields import canonical, defaults_of, fields_of, from_settings, json_object, typed, unknown_setting
@@ -38,7 +39,7 @@ def resolve(
 
     That starts JAX. So `start(run, chosen)` comes before it, to set up the devices, and may add to what was chosen.
     """
-    given = _with_config_file(canonical(flags))
+    given = with_config_file(canonical(flags))
     stored = _stored(given)
     chosen = defaults_of(Choice) | _inherited(stored, given) | given
     kind = find_agent(chosen["agent"])
@@ -51,13 +52,16 @@ def resolve(
     start(run, chosen)
     entry = BUILT_IN_ENVS.get(run.env) or entry_of(build(env_specs(run, chosen)[0]))
     preset = kind.preset(chosen["preset"], entry, entry.sizes.action)
+    if "episode_length" in chosen and not issubclass(kind, ActorCritic):
+        # As in JaxGCRL, its flag is for training too.
+        del preset["train_episode_length"]
     _check_known(preset, kind, f"It is in {kind.title}'s preset {chosen['preset']}.")
     return Configuration.from_config(preset | chosen)
 
 
 def agent_of(flags: Config) -> str:
     """The agent that a command is for, which its config file or its folder may name."""
-    given = flags if "agent" in flags else _with_config_file(flags)
+    given = flags if "agent" in flags else with_config_file(flags)
     return given.get("agent") or (_stored(given) if "run_dir" in given else {}).get("agent") or Choice.agent
 
 
@@ -67,7 +71,7 @@ def _preset(kind: Any, settings: Config) -> Config:
     return kind.preset(settings["preset"], entry, entry.sizes.action if entry else 1)
 
 
-def _with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
+def with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
     """A config file may itself name one, beside it, which it then overrides."""
     names = fields_of(Choice) | {name: fields_of(RunSettings)[name] for name in ("env", "eval_env", "run_dir", "seed")}
     flags = {name: typed(name, value, names[name].kind) if name in names else value for name, value in flags.items()}
@@ -81,7 +85,7 @@ def _with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
     from_file = read_config_file(path)
     if "format_version" in from_file:
         return _of_another_run(from_file, flags, path.parent) | flags
-    merged = _with_config_file(from_file | flags, (*within, path))
+    merged = with_config_file(from_file | flags, (*within, path))
     _check_known(from_file, find_agent(merged.get("agent") or Choice.agent), f"It is in {name}.")
     return merged
 
@@ -129,7 +133,7 @@ def _from_its_preset(kind: Any, config: Config) -> set[str]:
 
 
 def _settings_in(config: Config) -> Config:
-    left_out = (BOOKKEEPING | RECORDS | {"task"}) - {"preset", "keep_snapshots", *MAZES.values()}
+    left_out = (BOOKKEEPING | RECORDS | {"task"}) - {*OBJECTS, "preset", "keep_snapshots", *MAZES.values()}
     return {name: value for name, value in config.items() if name not in left_out}
 
 
@@ -138,7 +142,8 @@ def check_code_is_trusted(stored: Config, given: Config, folder: Path) -> None:
     arguments = None if "env_args" in given else stored.get("env_args")
     for name in _NAMES_OF_CODE:
         reference = given.get(name, stored.get(name))
-        if reference and (name not in given or (name != "agent" and arguments)):
+        has_moved = name in given and stored.get(name) and user_code.has_trained_with(stored[name], arguments)
+        if reference and (name not in given or (name != "agent" and arguments and not has_moved)):
             user_code.check_trusted(str(reference), None if name == "agent" else arguments, folder, flag(name))
 
 
@@ -157,7 +162,8 @@ def _stored(given: Config) -> Config:
     if not os.path.exists(folder.config_file):  # noqa: PTH110  (unlike Path.exists, it never raises)
         return {}
     config = folder.config()
-    if any(given.get(name, config.get(name)) != config.get(name) for name in ("agent", "env")):
+    # A file may have moved with its project.
+    if any(name in given and short_name(given[name] or "") != short_name(config[name]) for name in ("agent", "env")):
         return {}
     check_code_is_trusted(config, given, folder.path)
     return config
@@ -167,7 +173,8 @@ def _inherited(stored: Config, given: Config) -> Config:
     """Under another preset's name nothing is, so that the settings that differ are then refused."""
     if not stored or given.get("preset", stored["preset"]) != stored["preset"]:
         return {}
-    return _before_presets(find_agent(stored["agent"])) | _settings_in(stored) | {"exp_name": stored.get("exp_name")}
+    saving = {name: stored[name] for name in ("exp_name", "checkpoint_minutes", "checkpoint_logdir") if name in stored}
+    return _before_presets(find_agent(given.get("agent") or stored["agent"])) | _settings_in(stored) | saving
 
 
 def _before_presets(kind: Any) -> Config:
@@ -178,9 +185,8 @@ def _before_presets(kind: Any) -> Config:
 
 
 def _contents(chosen: Config, given: Config, stored: Config) -> Config:
-    """What the names that were given stand for now: the rows of maze files, and the fingerprints of objects."""
-    contents: Config = {name: USER_ENVS.fingerprint(given[of]) for name, of in OBJECTS.items() if of in given}
-    contents |= {name: given[name] for name in OBJECTS if given.get(name)}
+    """What the names that were given stand for now: the rows of maze files, and the objects that they name today."""
+    contents: Config = {name: given.get(name) for name, of in OBJECTS.items() if of in given}
     if given.get("maze_file") and not {chosen["env"], chosen.get("eval_env")} & set(MAZE_FILE_ENVS):
         check_name(chosen["env"], None, given["maze_file"])
     for name, setting in MAZES.items():
@@ -202,9 +208,15 @@ def _implied(settings: Config) -> Config:
         "run_dir": str(_folder_of(settings)),
         "eval_env": None if eval_env == settings["env"] else eval_env,
         "env_args": json_object("env_args", settings.get("env_args")),
+        "checkpoint_logdir": settings.get("checkpoint_logdir") and _absolute(settings["checkpoint_logdir"]),
         "log_wandb": settings.get("log_wandb", bool(sweep_trial())),
     }
     return implied | ({"maze_size_scaling": entry.scale} if entry and settings.get("maze_size_scaling") is None else {})
+
+
+def _absolute(folder: Any) -> str:
+    """So that a run that is resumed from another working folder finds it."""
+    return str(Path(typed("checkpoint_logdir", folder, str)).expanduser().absolute())
 
 
 def _folder_of(settings: Config) -> Path:

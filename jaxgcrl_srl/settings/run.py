@@ -14,6 +14,7 @@ _WANDB = "log_wandb wandb_mode wandb_project_name wandb_group visualization_inte
 BOOKKEEPING = frozenset(f"preset {_PLACES} {_SAVING} {_HARDWARE} {_WANDB}".split())
 """Settings that cannot change a result, so a resumed run may change them. The maze itself is compared, as `maze`."""
 _RECORDS = "format_version title is_baseline env_source code versions wandb_id planned_steps pretrained_steps"
+_RECORDS += " identity env_object eval_env_object"
 RECORDS = frozenset(_RECORDS.split())
 """What config.json holds beside the settings and the task."""
 
@@ -67,6 +68,8 @@ class RunSettings:
     """Episodes in an evaluation."""
     num_evals: int = 100
     """Evaluations, spread evenly over the run."""
+    fixed_eval: bool = True
+    """Every evaluation has the same starts and goals, which the seed alone decides, and so every agent has too."""
     seed: int = 0
     """Seed of every random choice."""
     platform: Literal["cpu", "gpu", "tpu"] | None = None

@@ -9,8 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import UserError
 from ..training.algorithm import Metrics
+from ..training.evaluation import Arrivals
 from .lock import Busy, locked
 from .migrations import FORMAT_VERSION, Config, migrated
 
@@ -20,6 +23,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.config_file, self.metrics_file = self.path / "config.json", self.path / "metrics.jsonl"
         self.checkpoints, self.snapshots = self.path / "ckpt", self.path / "snapshots"
+        self.arrivals_file = self.path / "arrivals.json"
 
     def config(self) -> Config:
         try:
@@ -90,9 +94,22 @@ class RunFolder:
         number = next(n for n in itertools.count(1) if not (self.path / "attempts" / str(n)).exists())
         attempt = self.path / "attempts" / str(number)
         attempt.mkdir(parents=True)
-        for path in filter(Path.exists, (self.checkpoints, self.snapshots, self.metrics_file)):
+        for path in filter(Path.exists, (self.checkpoints, self.snapshots, self.metrics_file, self.arrivals_file)):
             path.rename(attempt / path.name)
         return attempt
+
+    def write_arrivals(self, step: int, arrivals: Arrivals) -> None:
+        stored = {"step": step, "time": arrivals.time.tolist(), "event": arrivals.event.tolist()}
+        replace_file(self.arrivals_file, json.dumps(stored) + "\n")
+
+    def arrivals(self, step: int) -> Arrivals | None:
+        """Those of the evaluation at this step, if they are the ones that are kept."""
+        try:
+            stored = json.loads(self.arrivals_file.read_bytes())
+            arrivals = Arrivals(np.array(stored["time"], dtype=int), np.array(stored["event"], dtype=bool))
+            return arrivals if stored["step"] == step and len(arrivals.time) else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
 
     def write_rows(self, rows: list[Metrics]) -> None:
         """JSON has no NaN, so a metric that is not finite is written as null."""

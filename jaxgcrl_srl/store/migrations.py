@@ -43,7 +43,12 @@ def _from_format_2(config: Config) -> Config:
     return {"code": known} | config
 
 
-_STEPS: list[Callable[[Config], Config]] = [_from_format_1, _from_format_2]
+def _from_format_3(config: Config) -> Config:
+    """It drew new episodes for each evaluation, and had no hash of what its environment computes."""
+    return {"fixed_eval": False, "identity": {}} | config
+
+
+_STEPS: list[Callable[[Config], Config]] = [_from_format_1, _from_format_2, _from_format_3]
 FORMAT_VERSION = len(_STEPS) + 1
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..envs.built_in import maze_file_env
-from ..envs.layouts import WALL, Layout, maze_of
+from ..envs.layouts import GOAL, START, WALL, Layout, maze_of
 from ..envs.maze_file import read_maze
 from ..envs.registry import env_settings
 from ..envs.task import Task
@@ -24,10 +24,13 @@ from ..training.evaluation import Arrivals, Outcomes, Rollouts, by_goal, intact
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..upstream.importing import warn_of_an_unused_checkout
-from .stored import Forecaster, StoredRun, calibration
+from .networks import Forecaster, calibration
+from .stored import StoredRun
 
 _STEPS_IN_AN_UNROLL = 50
 _STEPS_IN_A_BATCH = 2**21
+# A step's achieved goal, flags and metrics.
+_OTHER_NUMBERS = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +125,15 @@ class Player:
         """Whole episodes that stayed finite, all in memory."""
         return intact(_joined(list(self.batches(episodes, whole=True))))
 
+    def check_fits(self, episodes: int, what: str) -> None:
+        """Refuses more whole episodes than the memory holds, with the copies that are made as they are joined."""
+        numbers = self.simulator.episode_steps * (self.task.observation_size + self.task.action_size + _OTHER_NUMBERS)
+        if 16 * episodes * numbers > host_memory():
+            raise UserError(
+                f"{what} cannot hold {episodes:,} episodes of {self.episode_length:,} steps in memory. "
+                "Lower --episodes or --episode-length."
+            )
+
 
 def _joined(batches: list[Rollouts]) -> Rollouts:
     """A batch whose episodes all ended early has fewer steps."""
@@ -142,7 +154,11 @@ def _between(env: Any, name: str, settings: PlaySettings) -> Layout:
         inside = not cell or (len(cell) == 2 and 0 <= cell[0] < len(rows) and 0 <= cell[1] < len(rows[0]))
         if not inside or (cell and rows[cell[0]][cell[1]] == WALL):
             raise UserError(f"{option} {cell} is not a free cell. Rows and columns count from 0 in: {' '.join(rows)}")
-    return maze.layout.between(settings.start, settings.goal)
+    layout = maze.layout.between(settings.start, settings.goal)
+    for start in layout.find(START):
+        if cut_off := sorted(set(layout.find(GOAL)) - layout.walk(start).keys()):
+            raise UserError(f"the goal {cut_off[0]} is walled off from the start {start}, in: {' '.join(rows)}")
+    return layout
 
 
 def evaluate(run_dir: str | os.PathLike[str], **settings: Any) -> dict[str, Any]:
@@ -165,9 +181,7 @@ def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str
     run, dwell = player.run, settings.dwell or getattr(player.run.agent, "dwell", 1)
     batches: Iterable[Rollouts] = player.batches(settings.episodes, whole=bool(settings.save_rollouts))
     if settings.save_rollouts:
-        numbers = player.simulator.episode_steps * (player.task.observation_size + player.task.action_size)
-        if 16 * settings.episodes * numbers > host_memory():
-            raise UserError(f"--save-rollouts cannot hold {settings.episodes:,} episodes in memory. Lower --episodes.")
+        player.check_fits(settings.episodes, "--save-rollouts")
         batches = list(batches)
         _save(Path(settings.save_rollouts).expanduser(), intact(_joined(batches)), player.task)
     tally = _Tally(player, dwell)

@@ -11,9 +11,10 @@ from brax.base import System
 from brax.envs import Env
 from brax.io import html
 
+from ..envs.episodes import is_non_finite
 from ..envs.task import Task
 from ..training.rollout import next_action
-from ..training.simulator import Simulator, is_non_finite
+from ..training.simulator import Simulator
 from .video import Episode
 
 

@@ -65,7 +65,7 @@ def first_episodes(unrolls: Iterable[Unroll], episode_steps: int) -> Rollouts:
     with np.errstate(invalid="ignore"):
         totals = {name: np.sum(values, axis=1, where=running, dtype=float) for name, values in seen.metrics.items()}
     inside = np.pad(running & (seen.metrics["success"] > 0), ((0, 0), (0, episode_steps - running.shape[1])))
-    lost = np.any(running & steps.non_finite, axis=1) | ~np.isfinite(totals["success"]) | ~np.isfinite(totals["reward"])
+    lost = np.any(running & steps.non_finite, axis=1) | ~np.isfinite(totals["success"])
     reached = np.sum(running & seen.reached, axis=1)
     terminated = np.any(running & steps.terminated, axis=1)
     return Rollouts(steps.observation, steps.action, steps.achieved, inside, reached, totals, length, terminated, lost)
@@ -107,7 +107,8 @@ def summarise(rollouts: Rollouts, dwell: int, action_repeat: int = 1) -> dict[st
     kept = intact(rollouts)
     if not len(kept.length):
         return metrics
-    bounds, at_1 = (bounds_of(*jax.device_get(exit_counts(kept.inside, k)), len(kept.length)) for k in (dwell, 1))
+    counts = jax.device_get([exit_counts(kept.inside, k) for k in (dwell, 1)])
+    bounds, at_1 = (bounds_of(arrivals, departures, len(kept.length)) for arrivals, departures in counts)
     means = {
         **{f"eval/episode_{name}": total for name, total in kept.totals.items()},
         "eval/episode_success_any": kept.totals["success"] > 0,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from ..errors import RunError
 from .algorithm import Metrics, Params
 from .devices import to_host
-from .evaluation import GOAL_TESTS_DISAGREE, goal_tests_disagree, summarise
+from .evaluation import GOAL_TESTS_DISAGREE, Arrivals, goal_tests_disagree, intact, summarise
 from .trainer import Trainer, TrainState
 
 log = logging.getLogger(__name__)
@@ -33,6 +33,8 @@ class Progress:
 class Loop:
     def __init__(self, trainer: Trainer, state: TrainState, progress: Progress) -> None:
         self.trainer, self.state, self.progress = trainer, state, progress
+        self.arrivals: Arrivals | None = None
+        """Of the latest evaluation."""
         self._warned = False
 
     @property
@@ -72,7 +74,9 @@ class Loop:
     def _evaluate(self) -> Metrics:
         trainer, progress, started = self.trainer, self.progress, time.perf_counter()
         rollouts = trainer.evaluate(self.state.learner.params, progress.iterations)
-        if not self._warned and goal_tests_disagree(rollouts):
+        self.arrivals = Arrivals.of(intact(rollouts).inside, trainer.config.action_repeat)
+        # The relabeler sees only the last of an action's repeated steps.
+        if not self._warned and trainer.config.action_repeat == 1 and goal_tests_disagree(rollouts):
             self._warned = True
             log.warning(GOAL_TESTS_DISAGREE)
         dwell = getattr(trainer.agent, "dwell", 1)

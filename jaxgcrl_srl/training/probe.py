@@ -1,12 +1,16 @@
 """Plays a few random episodes of a user's environment before training, for faults that its shapes do not show."""
 
+import contextlib
 import logging
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from brax.envs import Env
 
-from ..envs.episode_info import is_jaxgcrls
+from ..envs.episodes import is_jaxgcrls, with_step_count
+from ..envs.fast_physics import copied, robot_of
 from ..envs.task import Task
 from .devices import Devices
 from .evaluation import GOAL_TESTS_DISAGREE, Rollouts, goal_tests_disagree, intact
@@ -22,6 +26,11 @@ def probe(env: Env, episode_length: int) -> None:
     """Warns of what it finds. An environment that resets itself is marked, so that rollouts allow for it."""
     if is_jaxgcrls(env):
         return
+    if uncovered := _uncovered_ranges(env):
+        log.warning(
+            f"actions lie in [-1, 1] and reach the actuators unscaled, so they do not cover the ctrlrange {uncovered}. "
+            "Map each action onto its actuator's range in `step`."
+        )
     behaviour = Behaviour(lambda _, observation, noise: jnp.tanh(noise)[:, None])
     workers = Workers(Simulator(env, episode_length), behaviour, _EPISODES, _STEPS_IN_AN_UNROLL, Devices(1, local=True))
     rollouts = intact(workers.evaluate({}, (0, 0, 0), whole=True, noisy=True))
@@ -45,6 +54,31 @@ def probe(env: Env, episode_length: int) -> None:
         )
     elif goal_tests_disagree(rollouts):
         log.warning(GOAL_TESTS_DISAGREE)
+
+
+def _uncovered_ranges(env: Env) -> str:
+    """The first `ctrlrange` that reaches beyond ±1, if `step` hands its action to the physics as it comes."""
+    twin = copied(getattr(env, "foreign", env))
+    robot, action = robot_of(twin), np.linspace(0.3, 0.7, env.action_size, dtype=np.float32)
+    if robot is None or robot.sys.act_size() != env.action_size:
+        return ""
+    beyond = [each for each in np.asarray(robot.sys.actuator.ctrl_range) if 1.01 < np.abs(each).max() < np.inf]
+    given: list[jax.Array] = []
+
+    def note(state: Any, control: jax.Array) -> Any:
+        given.append(control)
+        return state
+
+    def control_for(action: jax.Array) -> jax.Array:
+        with_step_count(twin, twin.reset(jax.random.PRNGKey(0)), action, 0)
+        return given[0]
+
+    robot.pipeline_step = note
+    # A control that is made within the environment's own loop or `jit` cannot be looked at.
+    with contextlib.suppress(IndexError, jax.errors.UnexpectedTracerError):
+        if beyond and np.allclose(jax.jit(control_for)(action), action):
+            return f"{beyond[0][0]:g} to {beyond[0][1]:g}"
+    return ""
 
 
 def _jumps_at_the_end(task: Task, rollouts: Rollouts) -> bool:

@@ -15,16 +15,16 @@ from brax.envs import State
 from flax import struct
 
 from ..data.replay import Transitions
-from ..envs.episode_info import endings
+from ..envs.episodes import GOES_ON, TERMINATED, is_non_finite
 from ..envs.fast_physics import steps_on_the_host
 from ..envs.task import Task
 from .algorithm import Params
 from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts, Unroll, first_episodes
-from .simulator import Simulator, is_non_finite, select
+from .simulator import Simulator, select
 
 # Folded into a key. No environment has these numbers, so the results are none of their keys.
-_NOISE, _NEXT_GOAL, _FIXED_STARTS = 2**31 - 1, 2**31 - 2, 2**31 - 3
+_NOISE, _NEXT_GOAL, _FIXED_STARTS, _FIXED_EVAL = range(2**31 - 1, 2**31 - 5, -1)
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Behaviour:
     next_goal: Callable[..., jax.Array | None] = lambda *_: None
     """As in `ActorCritic`, without the task. The environment is not told, so its metrics then mean nothing."""
     fixed_starts: bool = False
+    fixed_eval: bool = False
+    """An evaluation's starts and goals depend on the run's seed alone."""
 
 
 @struct.dataclass
@@ -106,7 +108,7 @@ class Workers:
             episodes, seen = jax.lax.scan(step, episodes, jax.random.split(key, self._steps))
             return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
 
-        starts = jax.random.split(key_of((seeds[0], _FIXED_STARTS)), self._count)
+        starts = jax.random.split(key_of((seeds[0], jnp.where(exploring, _FIXED_STARTS, _FIXED_EVAL))), self._count)
         unroll = self.devices.each(on_one_device, REPEATED, REPEATED, SPLIT, SPLIT)
         return unroll(key_of(seeds), exploring, params, episodes, starts)
 
@@ -114,8 +116,8 @@ class Workers:
         self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, key: jax.Array
     ) -> tuple[Episodes, Unroll]:
         simulator, task, behaviour, age = self.simulator, self.task, self._behaviour, episodes.age
-        keys = jax.random.split(key, len(age))
-        keys = jnp.where(exploring, starts, keys) if behaviour.fixed_starts else keys
+        is_fixed = jnp.where(exploring, behaviour.fixed_starts, behaviour.fixed_eval)
+        keys = jnp.where(is_fixed, starts, jax.random.split(key, len(age)))
         # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
         fresh = simulator.reset(keys)
         before = select(age == 0, fresh, episodes.state)
@@ -140,10 +142,11 @@ class Workers:
 
     def _record(self, before: State, action: jax.Array, after: State, age: jax.Array) -> Unroll:
         task, env = self.task, self.simulator.env
-        (done, terminated), lost = endings(env, after), is_non_finite(before.obs) | is_non_finite(after.obs)
+        done, terminated = after.done != GOES_ON, after.done == TERMINATED
+        lost = is_non_finite(before.obs) | is_non_finite(after.obs)
         # The last state of an environment that resets itself is lost, and the one before it is the best guess.
         last = select(done, before.obs, after.obs) if getattr(env, "resets_itself", False) else after.obs
-        ended = done | lost | (age + 1 >= self.simulator.episode_steps)
+        ended = lost | self.simulator.rules.is_over(after, age)
         observation, action, achieved = select(lost, (0.0, 0.0, 0.0), (before.obs, action, task.achieved(last)))
         return Unroll(
             Transitions(observation, action, achieved, age, ended, terminated, lost),

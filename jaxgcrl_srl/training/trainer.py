@@ -24,7 +24,7 @@ from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
 from .simulator import Simulator
 
-_INIT, _COLLECT, _LEARN, _EVALUATE, _RANDOMISE, _REVIEW = range(6)
+_INIT, _COLLECT, _LEARN, EVALUATE, _RANDOMISE, _REVIEW = range(6)
 # An evaluation keeps each step's achieved goal, flags and metrics, twice over while it joins them.
 _BYTES_FOR_A_STEP = 200
 
@@ -69,7 +69,9 @@ class Trainer:
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent = self.agent
         act, next_goal = functools.partial(agent.act_chunk, self.task), functools.partial(agent.next_goal, self.task)
-        behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts)
+        behaviour = Behaviour(
+            act, agent.chunk, next_goal, agent.fixed_starts, getattr(self.config, "fixed_eval", False)
+        )
         return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
     def _check(self) -> None:
@@ -153,7 +155,7 @@ class Trainer:
         return bool(agent.review_interval) and iteration % agent.review_interval == 0
 
     def evaluate(self, params: Params, iteration: int) -> Rollouts:
-        return self.evaluators.evaluate(params, (self.config.seed, _EVALUATE, iteration))
+        return self.evaluators.evaluate(params, (self.config.seed, EVALUATE, iteration))
 
     def _seeds(self, purpose: int, iteration: int) -> jax.Array:
         """The seed is an argument, so that all the seeds of an experiment share the compiled programs."""

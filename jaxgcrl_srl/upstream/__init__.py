@@ -6,3 +6,7 @@ Importing this package makes `jaxgcrl` importable, so it comes before any import
 from .importing import import_jaxgcrl
 
 import_jaxgcrl()
+
+from .robots import mend_the_arms  # noqa: E402
+
+mend_the_arms()

@@ -1,16 +1,18 @@
-"""Runs JaxGCRL's CRL, SAC, TD3 and PPO by their own code, round the faults that lose a policy or stop an evaluation."""
+"""Runs JaxGCRL's CRL, SAC, TD3 and PPO by their own code, on our episodes, and round the faults that lose a policy."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from brax.envs import Env, State, Wrapper
+from brax import envs
+from brax.envs import Env, Wrapper
+from brax.envs.wrappers import training
 from brax.training.agents.ppo import networks as ppo_networks
 from jaxgcrl.agents import CRL, PPO, SAC, TD3
 from jaxgcrl.agents.crl import crl
@@ -18,7 +20,6 @@ from jaxgcrl.agents.crl.networks import Actor
 from jaxgcrl.agents.sac import networks as sac_networks
 from jaxgcrl.agents.td3 import networks as td3_networks
 from jaxgcrl.utils.config import RunConfig
-from jaxgcrl.utils.evaluator import ActorEvaluator, Evaluator
 
 from ..errors import UserError, require_order, require_range
 from .goal_tests import corrections
@@ -79,8 +80,6 @@ def check_settings(agent: Any, config: Any) -> None:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot span that many devices or processes. scaled_crl can.")
     if config.num_envs % config.devices:
         raise UserError(f"--num-envs {config.num_envs} must be a multiple of --devices {config.devices}.")
-    if config.train_episode_length not in (None, config.episode_length):
-        raise UserError(f"JaxGCRL's {type(agent).__name__} has one --episode-length for training and evaluation.")
     if config.init_from:
         raise UserError(f"JaxGCRL's {type(agent).__name__} cannot start from another run's networks. scaled_crl can.")
     _check_batches(agent, config)
@@ -92,12 +91,19 @@ def _check_batches(agent: Any, config: Any) -> None:
             raise UserError("for PPO, --batch-size × --num-minibatches must be a multiple of --num-envs.")
         return
     # They cut one episode of each environment into batches; CRL leaves out its last step.
-    dropped, steps = (1, "(--episode-length − 1)") if isinstance(agent, CRL) else (0, "--episode-length")
-    samples = config.num_envs * (config.episode_length - dropped)
+    length, name = (
+        training_length(config),
+        "--train-episode-length" if config.train_episode_length else "--episode-length",
+    )
+    dropped, steps = (1, f"({name} − 1)") if isinstance(agent, CRL) else (0, name)
+    samples = config.num_envs * (length - dropped)
     if not samples or samples % agent.batch_size:
-        raise UserError(f"for this agent, --num-envs × {steps} must be a multiple of --batch-size.")
-    if (agent.max_replay_size or math.inf) < config.episode_length * config.devices:
-        raise UserError("for this agent, --max-replay-size must hold an episode of --episode-length on each device.")
+        raise UserError(
+            f"for this agent, --num-envs × {steps} must be a multiple of --batch-size. --train-episode-length can "
+            "differ from the --episode-length of evaluation."
+        )
+    if (agent.max_replay_size or math.inf) < length * config.devices:
+        raise UserError(f"for this agent, --max-replay-size must hold an episode of {name} on each device.")
 
 
 def replay_bytes(agent: Any, config: Any, observation_size: int, action_size: int) -> int:
@@ -107,10 +113,15 @@ def replay_bytes(agent: Any, config: Any, observation_size: int, action_size: in
     return 4 * numbers * config.num_envs * (agent.max_replay_size or config.total_env_steps)
 
 
-def train(
-    agent: Any, config: Any, train_env: Env, eval_env: Env, on_evaluation: Callable[[dict[str, Any], Any], None]
-) -> None:
-    """Calls `on_evaluation(row, params)` after each evaluation, with the exact step and params for `policy`."""
+def training_length(config: Any) -> int:
+    return config.train_episode_length or config.episode_length
+
+
+def train(agent: Any, config: Any, episodes: Env, on_epoch: Callable[[dict[str, Any], Any], None]) -> None:
+    """Calls `on_epoch(row, params)` when an evaluation is due, with the exact step and params for `policy`.
+
+    `episodes` repeats actions and ends episodes itself, as Brax's `EpisodeWrapper` would.
+    """
     epochs = plan_epochs(agent, config)
     done = epochs.count - epochs.num_evals
 
@@ -119,11 +130,12 @@ def train(
         done += 1
         row = {"step": epochs.steps_after(done)} | {name: float(np.mean(value)) for name, value in metrics.items()}
         row["training/envsteps"] = row["step"]
-        on_evaluation(row, _as_dict(agent, jax.device_get(params)))
+        on_epoch(row, _as_dict(agent, jax.device_get(params)))
 
     shared = {f.name: getattr(config, f.name) for f in fields(RunConfig) if getattr(config, f.name, None) is not None}
     shared |= {"total_env_steps": epochs.asked_steps, "num_evals": epochs.num_evals}
-    train_fn = with_fixed_evaluator(type(agent).train_fn)
+    shared["episode_length"] = training_length(config)
+    train_fn = _on_our_episodes(type(agent).train_fn)
     if isinstance(agent, CRL):
         train_fn = rebound(train_fn, flatten_batch=_flatten_batch)
     if config.checkpoint_logdir:
@@ -133,7 +145,7 @@ def train(
         train_fn, shared["checkpoint_logdir"] = rebound(train_fn, save_params=lambda *_: None), "unused"
     run_config = RunConfig(**shared | {"max_devices_per_host": config.devices})
     try:
-        train_fn(agent, run_config, _as_they_need(train_env), _AtFullPrecision(eval_env), progress_fn=progress_fn)
+        train_fn(agent, run_config, _as_they_need(episodes), episodes, progress_fn=progress_fn)
     except AssertionError:
         # Each ends by asserting on its float32 count, which can fall short although every epoch has been made.
         if done < epochs.count:
@@ -146,27 +158,9 @@ def _flatten_batch(*arguments: Any) -> Any:
     return transition._replace(action=transition.action.reshape(len(transition.action), -1))
 
 
-class _AtFullPrecision(Wrapper):
-    """Brax multiplies at the default precision, which on a GPU rounds positions by a centimetre.
-
-    Its wrappers also need `done` to be a float, which the environment's own code may not.
-    """
-
-    def reset(self, rng: jax.Array) -> State:
-        with jax.default_matmul_precision("float32"):
-            state = self.env.reset(rng)
-        self._done_type = jnp.result_type(state.done)
-        return state.replace(done=jnp.asarray(state.done, float))
-
-    def step(self, state: State, action: jax.Array) -> State:
-        with jax.default_matmul_precision("float32"):
-            state = self.env.step(state.replace(done=state.done.astype(self._done_type)), action)
-        return state.replace(done=jnp.asarray(state.done, float))
-
-
 def _as_they_need(env: Env) -> Env:
     """With our corrections. CRL hashes the items of `goal_indices`, which current JAX refuses for a JAX array."""
-    wrapped: Any = _AtFullPrecision(env)
+    wrapped: Any = Wrapper(env)
     vars(wrapped).update(corrections(env))
     wrapped.goal_indices = np.asarray(wrapped.goal_indices)
     return wrapped
@@ -197,50 +191,18 @@ def policy(agent: Any, params: dict[str, Any], observation: jax.Array, action_si
     return nets.parametric_action_distribution.mode(nets.policy_network.apply(None, actor, observation))
 
 
-_DEMANDED = ("success_easy", "dist", "distance_from_origin")
+class _NoEvaluator:
+    """Stands in for theirs, since every agent is scored by ours."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def run_evaluation(self, _params: Any, training_metrics: dict[str, Any]) -> dict[str, Any]:
+        return training_metrics
 
 
-class _PaddedMetrics(Wrapper):
-    """Adds the metrics as zeros, outside the environment's sight."""
-
-    missing: tuple[str, ...] = ()
-
-    def reset(self, rng: jax.Array) -> State:
-        state = self.env.reset(rng)
-        self.missing = tuple(name for name in _DEMANDED if name not in state.metrics)
-        return self._padded(state)
-
-    def step(self, state: State, action: jax.Array) -> State:
-        own = {name: value for name, value in state.metrics.items() if name not in (*self.missing, "reward")}
-        return self._padded(self.env.step(state.replace(metrics=own), action))
-
-    def _padded(self, state: State) -> State:
-        return state.replace(metrics=state.metrics | dict.fromkeys(self.missing, jnp.zeros_like(state.reward)))
-
-
-class TolerantEvaluator(ActorEvaluator):
-    """Reports the metrics that the environment has, and no zeros for those that it lacks."""
-
-    def __init__(self, actor_step: Any, eval_env: Env, *args: Any, **kwargs: Any) -> None:
-        self._env = _PaddedMetrics(eval_env)
-        super().__init__(actor_step, self._env, *args, **kwargs)
-
-    def run_evaluation(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        metrics = super().run_evaluation(*args, **kwargs)
-        padding = [f"eval/episode_{name}" for name in self._env.missing]
-        return {name: value for name, value in metrics.items() if name not in padding}
-
-
-class CurrentBraxEvaluator(Evaluator):
-    """Current Brax's unroll takes a first argument, a state whose memory it may reuse. JaxGCRL gives none."""
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if hasattr(self, "_eval_state_to_donate"):
-            self._generate_eval_unroll: Any = functools.partial(self._generate_eval_unroll, None)
-
-
-def with_fixed_evaluator(train_fn: Any) -> Any:
+def _on_our_episodes(train_fn: Any) -> Any:
     """A twin of an agent's `train_fn`. JaxGCRL's modules stay as they are for every other caller."""
-    fixed = {"ActorEvaluator": TolerantEvaluator, "Evaluator": CurrentBraxEvaluator}
-    return rebound(train_fn, **{name: kind for name, kind in fixed.items() if name in train_fn.__code__.co_names})
+    wrappers = SimpleNamespace(wrap=lambda env, **_: training.AutoResetWrapper(training.VmapWrapper(env)))
+    evaluators = {name: _NoEvaluator for name in ("ActorEvaluator", "Evaluator") if name in train_fn.__code__.co_names}
+    return rebound(train_fn, envs=SimpleNamespace(**vars(envs) | {"training": wrappers}), **evaluators)

@@ -4,10 +4,14 @@ import sys
 import xml.etree.ElementTree as ET
 from collections.abc import Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import jaxgcrl.envs
+from brax.base import System
 from brax.envs import Env, PipelineEnv
+from brax.io import mjcf
+from jaxgcrl.envs.manipulation import arm_envs
 from jaxgcrl.utils.env import create_env
 
 from .rebinding import rebound
@@ -24,14 +28,14 @@ def build_listed(name: str, backend: str) -> Env:
     return create_env(name, backend=backend)
 
 
-def build_arm(arm: type[PipelineEnv], backend: str) -> Env:
-    """An arm, from any working folder: its XML path is relative to JaxGCRL's package."""
-    env = object.__new__(arm)
-    path = str(_PACKAGE_FOLDER / env._get_xml_path())
-    env._get_xml_path = lambda: path
-    arm.__init__(env, backend=backend)
-    del env._get_xml_path
-    return env
+def _load_from_any_folder(path: str | Path) -> System:
+    """The arms name their XML files relative to JaxGCRL's package. So do their subclasses, wherever those are built."""
+    is_jaxgcrls = not Path(path).exists() and (_PACKAGE_FOLDER / path).exists()
+    return mjcf.load(str(_PACKAGE_FOLDER / path) if is_jaxgcrls else path)
+
+
+def mend_the_arms() -> None:
+    arm_envs.mjcf = SimpleNamespace(**vars(mjcf) | {"load": _load_from_any_folder})
 
 
 def build_published_humanoid(backend: str) -> Env:
