@@ -7,7 +7,7 @@ import sys
 from typing import NamedTuple
 
 from jaxgcrl_srl import cli
-from jaxgcrl_srl.cli.flags import last_value
+from jaxgcrl_srl.cli.flags import each_flag_once, last_value
 
 _TWELVE = (
     "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_big_maze ant_hardest_maze "
@@ -66,7 +66,8 @@ def command(name: str, extra: list[str]) -> list[str]:
     """The user's flags come last, so they win."""
     experiment, preset = EXPERIMENTS[name], last_value(extra, "--preset") or "paper"
     sizes = {"paper": f"--seeds 0 1 2 3 {experiment.at_full_size}", "smoke": f"--seeds 0 {experiment.at_smoke_size}"}
-    return ["compare", *f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}".split(), *extra]
+    ours = f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}".split()
+    return ["compare", *each_flag_once([*ours, *extra])]
 
 
 def main(arguments: list[str]) -> int:

@@ -67,6 +67,50 @@ def test_a_mistake_about_a_sweep_is_named(jaxgcrl, flags, words):
     assert words in jaxgcrl(f"compare --envs ant --out grid --dry-run {flags}", status=2).err
 
 
+def test_an_axis_that_is_given_twice_has_the_values_of_both(jaxgcrl):
+    flags = "--seeds 0 1 --sweep chunk=1,2 --agents srl --seeds=5 --sweep=tail=true,false --envs ant --envs reacher"
+    assert "24 runs" in jaxgcrl(f"compare --out grid --dry-run {flags}").out
+
+
+def test_a_sweep_of_json_has_one_run_for_each_value():
+    values = '{"speed": {"x": 1, "y": [2, 3]}, "b": "},{"},{"b": "},{", "speed": {"y": [2, 3], "x": 1}}, {"speed": 2}'
+    (swept,) = Grid(("toys:Foreign",), Path("g"), sweep=(f"env-args={values}",)).axes().values()
+    assert [json.loads(value) for value in dict.fromkeys(swept)] == [
+        {"speed": {"x": 1, "y": [2, 3]}, "b": "},{"},
+        {"speed": 2},
+    ]
+    grid = Grid(("toys:Foreign",), Path("g"), ("srl",), (0,), sweep=('env-args={"speed":1},{ "speed" : 1 }',))
+    assert len(plan(grid, {}, processes=1)) == 1
+
+
+def test_the_banner_names_unequal_settings_and_jaxgcrls_agent_gets_our_steps_and_evaluation(jaxgcrl):
+    command = "compare --envs ant --out grid --dry-run --discounting 0.99 --random-share 0 --repr-dim 8"
+    assert jaxgcrl(command).err == ""
+    assert "--discounting (srl 0.999, scaled_crl 0.99)" in jaxgcrl("compare --envs ant --out grid --dry-run").err
+    runs = [run.configuration.run for run in plan(Grid(("ant",), Path("g"), ("srl", "crl"), (0,)), {}, processes=1)]
+    assert [(run.total_env_steps, run.episode_length, run.train_episode_length) for run in runs] == [
+        (10**8, 1000, None),
+        (10**8, 1000, 1001),
+    ]
+    assert configured("--agent crl --env ant --episode-length 501").run.train_episode_length is None
+
+
+def test_a_widened_grid_keeps_its_flags_and_each_run_has_its_own_snapshots(jaxgcrl, planned, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("jaxgcrl_srl.cli.compare.run_locally", lambda started, *_: jobs.extend(started))
+    Path("a.toml").write_text('checkpoint_logdir = "kept"\ncritic_lr = 0.5')
+    jaxgcrl("compare --envs ant --agents srl --seeds 0 1 --out grid --config a.toml --preset small --dwell 3")
+    planned("srl", "toys:Point", preset="small", run_dir="grid/toys_Point/srl_s0")
+    assert (
+        "earlier --checkpoint-logdir, --critic-lr"
+        in jaxgcrl("compare --envs reacher --seeds 0 --depths 2 --out grid").out
+    )
+    runs = [configured(job.arguments) for job in jobs]
+    assert [(run.preset, run.agent.critic_lr) for run in runs] == [("small", 0.5)] * 4
+    assert runs[2].agent.dwell == 3
+    assert {run.run.checkpoint_logdir for run in runs} == {str(Path("kept", job.name).absolute()) for job in jobs}
+
+
 def test_a_repeated_flag_still_takes_its_last_value_and_points_to_sweep(jaxgcrl):
     printed = jaxgcrl("compare --envs ant --out grid --dry-run --total-env-steps 2e6 --total-env-steps=3e6")
     assert "3,000,000 steps" in printed.out
@@ -112,7 +156,7 @@ def test_each_cpu_study_plans_its_runs_without_a_warning(name, capsys):
     assert cpu_studies()["main"]([name, "--dry-run"]) == 0
     printed = capsys.readouterr()
     assert "steps  new" in printed.out
-    assert "warning" not in printed.out + printed.err
+    assert not re.search("warning: (?!The agents' settings differ)", printed.out + printed.err)
     assert not list(Path().iterdir())
 
 

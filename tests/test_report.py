@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from helpers import configured, rows
 
 from jaxgcrl_srl.reports.figures import plates
-from jaxgcrl_srl.reports.runs import read_study
+from jaxgcrl_srl.reports.reading import read_study
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
 from jaxgcrl_srl.reports.style import Style
 from jaxgcrl_srl.store.migrations import FORMAT_VERSION
@@ -187,3 +188,82 @@ def test_no_character_is_drawn_as_a_box(jaxgcrl, recwarn):
     write_run("a", "srl", 0, 10, env="лабиринт_迷路_\U00013000")
     jaxgcrl("report grid")
     assert not [warning for warning in recwarn if "missing from" in str(warning.message)]
+
+
+def report(jaxgcrl, flags=""):
+    return json.loads(jaxgcrl(f"report grid --json {flags}").out)
+
+
+def rewrite(run, **metrics):
+    """With these values of each metric, one for each evaluation."""
+    lines = [row | {f"eval/{name}": values[n] for name, values in metrics.items()} for n, row in enumerate(rows(run))]
+    Path(run, "metrics.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+
+
+def test_every_table_has_the_mean_and_deviation_and_the_settings_that_differ(jaxgcrl):
+    for seed, score in enumerate([0, 780, 800, 820]):
+        write_run("a", "srl", seed, score, h_dim=32)
+    write_run("b", "scaled_crl", 0, 1, h_dim=64)
+    printed = jaxgcrl("report grid").out
+    for text in (printed, *(Path(f"grid/report.{end}").read_text() for end in ("md", "html", "tex"))):
+        assert re.search(r"790\.0 .*; 600\.0 (±|\$\\pm\$) 400\.3", text)
+        assert "--h-dim (srl 32, scaled_crl 64)" in text
+        assert "--depth" not in text
+    assert next(csv.DictReader(Path("grid/report.csv").read_text().splitlines()))["goal_occupancy_mean"] == "600.0"
+
+
+def test_a_score_can_be_the_mean_of_the_last_evaluations_and_of_any_logged_key(jaxgcrl):
+    write_run("a", "srl", 0, 0, steps=(10, 50, 100))
+    rewrite("grid/a/0", episode_success=[90, 10, 20], episode_fuel=[0, -3, -6], blowups=[1, 2, 3])
+    whole = report(jaxgcrl, "--last 2 --metrics eval/episode_fuel")
+    assert (whole["results"][0]["goal_occupancy"], whole["results"][0]["eval/episode_fuel"]) == (15, -4.5)
+    assert "The score of a/0 leaves out 5 of 256 episodes, which became non-finite." in whole["notes"]
+    assert all("-4.5" in Path(f"grid/report.{end}").read_text() for end in ("md", "html", "csv"))
+    assert "the mean of the last 2 evaluations" in Path("grid/report.tex").read_text()
+    figure = next(plates(read_study(Path("grid")), Style(metrics=("eval/episode_fuel",)))).figure
+    assert list(figure.axes[-1].lines[0].get_ydata()) == [0, -3, -6]
+    assert figure.axes[-1].get_ylim()[0] < -6
+    assert "'eval/episode_fuel'" in jaxgcrl("report grid --metrics fuel eval/episode_ful", status=2).err
+
+
+def test_a_seed_without_a_score_is_left_out_of_the_estimate_and_the_test_and_is_named(jaxgcrl):
+    for seed in range(3):
+        write_run("a", "srl", seed, 60)
+        write_run("b", "scaled_crl", seed, 50)
+    rewrite("grid/a/1", episode_success_any=[None, None])
+    whole = report(jaxgcrl)
+    assert whole["results"][0]["success_rate_by_seed"] == [0.6, 0.6]
+    # Of the ten orders of two seeds and three, two are this lopsided.
+    assert [whole["comparisons"][0][f"success_rate{end}"] for end in ("", "_p_value")] == pytest.approx([1, 0.2])
+    assert "(2 of 3 seeds)" in Path("grid/report.md").read_text()
+    assert any("eval/episode_success_any: a/1" in note for note in whole["notes"])
+
+
+def test_the_rank_test_takes_a_thousand_seeds_a_side():
+    ours, theirs = np.arange(1000) + 25.5, np.arange(1000.0)
+    probability = np.mean(ours[:, None] > theirs)
+    z = (probability - 0.5) * 10**6 / np.sqrt(10**6 * 2001 / 12)
+    assert probability_of_improvement(ours, theirs) == pytest.approx((probability, math.erfc(z / 2**0.5)), rel=1e-3)
+
+
+def test_linked_runs_are_read_once_each(jaxgcrl):
+    for seed in range(3):
+        write_run("a", "srl", seed, 5)
+    Path("grid/a/2").rename("elsewhere")
+    for name, target in {"link": "elsewhere", "again": "elsewhere", "0": "grid/a/0", "loop": "grid"}.items():
+        Path("grid", name).symlink_to(Path(target).absolute())
+    whole = report(jaxgcrl)
+    assert (whole["results"][0]["seeds"], whole["notes"]) == ([0, 1, 2], [])
+
+
+def test_a_file_that_the_user_wrote_or_edited_is_never_overwritten(jaxgcrl):
+    write_run("a", "srl", 0, 5)
+    Path("grid/report.tex").write_text("mine")
+    assert "report.new.tex" in jaxgcrl("report grid").err
+    write_run("a", "srl", 1, 15)
+    for name in ("report.md", "figures/steps.png"):
+        Path("grid", name).write_text("mine")
+    jaxgcrl("report grid")
+    assert {Path("grid", name).read_text() for name in ("report.tex", "report.md", "figures/steps.png")} == {"mine"}
+    assert all("10.0" in Path("grid", name).read_text() for name in ("report.new.tex", "report.new.md", "report.csv"))
+    assert 'href="report.new.md"' in Path("grid/report.html").read_text()

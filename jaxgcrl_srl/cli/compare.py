@@ -13,16 +13,18 @@ import jax
 
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..errors import UserError, flag, require_range
-from ..reports.runs import GRID_FILE
+from ..reports.fairness import unequal_settings
+from ..reports.runs import GRID_FILE, bunch
 from ..reports.style import Style
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..store.folder import replace_file
 from ..store.migrations import Config
-from ..sweeps.grid import Grid, PlannedRun, plan
+from ..sweeps.grid import Grid, PlannedRun, earlier_flags, note_flags, plan
 from ..sweeps.job import Job
 from ..sweeps.local import local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm
+from ..user_code import distinct_names
 from .flags import parse_known, parse_settings, setting_of
 from .report import show_report
 
@@ -62,11 +64,13 @@ def main(arguments: Sequence[str]) -> int:
     except UserError as error:
         raise UserError(_with_our_flags(str(error))) from error
     _show_plan(runs, statuses)
+    if "new" in statuses and (earlier := earlier_flags(flags.grid.out, given).keys() - given.keys()):
+        print(f"New runs keep this grid's earlier {', '.join(map(flag, sorted(earlier)))}.")
     if flags.dry_run:
         return 0
     if cluster.slurm:
         check_slurm_can_run(flags.grid.out)
-    _note_plan(flags.grid.out, runs)
+    _note_plan(flags.grid.out, runs, given)
     failed = _train([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags)
     if any(run.folder.config_file.exists() for run in runs):
         show_report(flags.grid.out, Style())
@@ -116,13 +120,19 @@ def _show_plan(runs: list[PlannedRun], statuses: list[str]) -> None:
     count = "1 run" if len(runs) == 1 else f"{len(runs)} runs"
     presets = " and ".join(dict.fromkeys(run.configuration.preset for run in runs))
     print(f"{count}, {steps:,} steps in all, preset {presets}; {left} to train.", flush=True)
+    names = distinct_names(run.configuration.run.env for run in runs)
+    for alike in bunch((run.configuration for run in runs), lambda each: each.run.env):
+        settings = ({"agent": each.agent_name} | vars(each.run) | vars(each.agent) for each in alike)
+        for line in unequal_settings(names[alike[0].run.env], settings):
+            log.warning(f"{line} A flag gives every agent the same value.")
 
 
-def _note_plan(out: Path, runs: list[PlannedRun]) -> None:
+def _note_plan(out: Path, runs: list[PlannedRun], given: Config) -> None:
     """So that a report can name the runs that have not started."""
     try:
         out.mkdir(parents=True, exist_ok=True)
         replace_file(out / GRID_FILE, json.dumps([run.job.name for run in runs], indent=1) + "\n")
+        note_flags(out, given)
     except OSError as error:
         raise UserError(f"cannot write to {out}: {error.strerror}. Choose another --out.") from error
 

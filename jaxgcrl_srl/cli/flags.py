@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import io
 import re
+import typing
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -41,7 +42,7 @@ def _whole_numbers(info: tyro.constructors.PrimitiveTypeInfo) -> tyro.constructo
 
 def parse_known(kind: type[Settings], arguments: Sequence[str], command: str) -> tuple[Settings, list[str]]:
     """The settings, and the arguments that are none of their flags."""
-    complaint, words = io.StringIO(), respelled(arguments, _switches_of(kind))
+    complaint, words = io.StringIO(), _with_lists_joined(respelled(arguments, _switches_of(kind)), kind)
     try:
         with contextlib.redirect_stderr(complaint), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -98,6 +99,24 @@ def respelled(arguments: Sequence[str], switches: Collection[str]) -> list[str]:
             raise UserError(f"{spelling} takes true or false, not {value!r}.")
         words.append(flag(name if TRUTHS[value.lower() or "true"] != negated else f"no_{name}"))
     return words
+
+
+def _with_lists_joined(words: list[str], kind: Any) -> list[str]:
+    """A flag that takes any number of values gets those of each time that it is given. tyro would keep the last."""
+    lists = {flag(name) for name, leaf in _leaves_of(kind).items() if Ellipsis in typing.get_args(leaf)}
+    given: list[list[str]] = [[]]
+    own = given[0]
+    for word in words:
+        name, _, value = word.partition("=")
+        if name in lists:
+            own = next((earlier for earlier in given if earlier[:1] == [name]), [])
+            given += [] if own else [own]
+            own += [name] * (not own) + [value] * bool(value)
+        elif word.startswith("--"):
+            given.append(own := [word])
+        else:
+            own.append(word)
+    return [word for own in given for word in own]
 
 
 def _leaves_of(kind: Any) -> dict[str, Any]:
@@ -164,3 +183,13 @@ def _in_groups(agents: Sequence[type], defaults: dict[str, Any]) -> type:
 def last_value(arguments: Sequence[str], name: str) -> str | None:
     words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
     return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i].replace("_", "-") == name), None)
+
+
+def each_flag_once(arguments: Sequence[str]) -> list[str]:
+    """With its last values, for a script that lays a user's flags over its own. Two lists would otherwise be joined."""
+    given: dict[str, list[str]] = {}
+    for word in arguments:
+        if word.startswith("--"):
+            given[setting_of(word)] = current = []
+        current.append(word)
+    return [word for words in given.values() for word in words]

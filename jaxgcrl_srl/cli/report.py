@@ -9,7 +9,7 @@ import tyro
 
 from ..reports import tables
 from ..reports.page import write_report
-from ..reports.runs import read_study
+from ..reports.reading import read_study
 from ..reports.style import Style
 from .flags import parse
 
@@ -32,6 +32,6 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def show_report(folder: Path, style: Style, as_json: bool = False) -> None:
-    summary = tables.summarise(study := read_study(folder))
+    summary = tables.summarise(study := read_study(folder, style.last), style.metrics)
     page = write_report(folder, study, summary, style)
-    print(json.dumps(vars(summary)) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")
+    print(json.dumps(summary.as_dict()) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")

@@ -1,6 +1,5 @@
 """A study's figures: learning curves, and final results against whatever the grid varies."""
 
-import functools
 import math
 import textwrap
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
+from ..training.evaluation import Arrivals
 from .published import counterpart
 from .runs import (
     BOUND,
@@ -19,19 +19,21 @@ from .runs import (
     EXIT,
     GOAL_OCCUPANCY,
     SCORES,
+    SUCCESS_RATE,
     TIGHT_BOUND,
     Group,
     Run,
     Study,
     bunch,
     limits_of,
+    moving_with,
 )
 from .statistics import interquartile_mean
 from .style import PALETTE, Style
 
 _WALLTIME = "training/walltime"
 _OCCUPANCY = "goal occupancy (steps)"
-_NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "env_object", "eval_env_object"}
+_NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "env_version", "body_layout"}
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
 _PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
 _COLUMNS, _DASHES = 4, ("-", "--", "-.")
@@ -93,6 +95,9 @@ def plates(study: Study, style: Style) -> Iterator[Plate]:
         yield Plate("steps", "Against environment steps.", _curves(study, style, "step"))
         caption = "Against time spent training, without compiling or evaluating."
         yield Plate("time", caption, _curves(study, style, _WALLTIME))
+    if any(run.arrivals for group in study.groups for run in group.finished):
+        caption = "Kaplan-Meier curves of the first arrival, over the episodes of all the seeds' last evaluations."
+        yield Plate("arrival", caption, _arrivals(study, style))
     for axis in study.varying():
         if axis not in _NO_AXIS and (panels := _panels_along(study, axis)):
             name = _AXIS_NAMES.get(axis, axis)
@@ -104,7 +109,8 @@ def plates(study: Study, style: Style) -> Iterator[Plate]:
 
 
 def _chosen(style: Style) -> dict[str, str]:
-    return {SCORES[n].metric: _OCCUPANCY if n == "goal_occupancy" else SCORES[n].heading for n in style.metric}
+    usual = {SCORES[n].metric: _OCCUPANCY if n == "goal_occupancy" else SCORES[n].heading for n in style.metric}
+    return usual | {name: name for name in style.metrics if name not in usual}
 
 
 def _grid(
@@ -132,6 +138,8 @@ def _grid(
 
 
 def _set_range(axes: Axes, metric: str) -> None:
+    if limits_of(metric)[0] < 0:
+        return
     top = min(limits_of(metric)[1], max(axes.get_ylim()[1], 1.0))
     axes.set_ylim(-0.03 * top, 1.03 * top)
 
@@ -163,23 +171,39 @@ def _curves(study: Study, style: Style, clock: str) -> Figure:
     return figure
 
 
+def _arrivals(study: Study, style: Style) -> Figure:
+    groups = [group for group in study.groups if any(run.arrivals for run in group.finished)]
+    tasks, key = bunch(groups, Group.task_key), _Key([study.label(group) for group in groups])
+    quantity = {SUCCESS_RATE: "fraction that has arrived"}
+    figure, panels = _grid(style, [study.title(alike[0]) for alike in tasks], quantity, "steps of the episode")
+    for alike, panel in zip(tasks, panels, strict=True):
+        for group in alike:
+            pooled = map(np.concatenate, zip(*(run.arrivals for run in group.finished if run.arrivals), strict=True))
+            # A curve whose episodes have all arrived stays at 1 until the time limit.
+            curve, limit = Arrivals(*pooled).curve, group.settings["episode_length"]
+            curve = np.pad(curve, (0, max(limit + 1 - len(curve), 0)), mode="edge")
+            panel[SUCCESS_RATE].plot(curve, drawstyle="steps-post", **key.look(study.label(group)))
+        _set_range(panel[SUCCESS_RATE], SUCCESS_RATE)
+    key.draw(figure, style)
+    return figure
+
+
 def _draw_curve(axes: Axes, group: Group, x_of: Callable[[Run], np.ndarray], metric: str, look: dict[str, Any]) -> None:
     for run in group.unfinished:
         axes.plot(x_of(run), run.series(metric), ".:", color=look["color"], linewidth=1, markersize=2)
-    if not group.finished:
+    runs = [run for run, score in zip(group.finished, group.finals(metric), strict=True) if np.isfinite(score)]
+    if not runs:
         return
     # Seeds are lined up by step, so that a curve ends at the table's figure; its time is their mean time at that step.
-    steps = functools.reduce(np.union1d, (run.series("step") for run in group.finished))
-    steps = steps[steps >= max(run.rows[0]["step"] for run in group.finished)]
+    steps = np.unique(np.concatenate([run.series("step") for run in runs]))
+    steps = steps[steps >= max(run.series("step")[np.isfinite(run.series(metric))][0] for run in runs)]
 
     def at_steps(run: Run, values: np.ndarray) -> np.ndarray:
         known = np.isfinite(values)
         return np.interp(steps, run.series("step")[known], values[known]) if known.any() else np.nan * steps
 
-    x = np.mean([at_steps(run, x_of(run)) for run in group.finished], axis=0)
-    middle = interquartile_mean(
-        np.stack([at_steps(run, run.series(metric)) for run in group.finished], axis=-1), limits_of(metric)
-    )
+    x = np.mean([at_steps(run, x_of(run)) for run in runs], axis=0)
+    middle = interquartile_mean(np.stack([at_steps(run, run.series(metric)) for run in runs], -1), limits_of(metric))
     axes.plot(x, middle.value, marker="o" if len(x) < 3 else None, markersize=3, **look)
     if middle.low is not None:
         axes.fill_between(x, middle.low, middle.high, color=look["color"], alpha=0.18, linewidth=0)
@@ -199,9 +223,10 @@ def _panels_along(study: Study, axis: str) -> list[list[list[Group]]]:
     """For each task in which `axis` varies, its series: groups that differ by that setting alone."""
 
     def others(group: Group) -> str:
-        # By default the number of bins follows the horizon. Runs with an --exp-name are told apart by it.
-        own = {axis, "num_bins"} if axis == "horizon" else {axis}
-        settings = sorted((name, repr(value)) for name, value in group.settings.items() if name not in own)
+        # Runs with an --exp-name are told apart by it.
+        settings = sorted(
+            (name, repr(value)) for name, value in group.settings.items() if name not in moving_with(axis)
+        )
         return repr((settings, "" if axis in _AXIS_NAMES else group.name))
 
     tasks = bunch((group for group in study.groups if group.finished), lambda group: group.task_key(axis))
@@ -263,11 +288,12 @@ def _bounds(study: Study, style: Style, tasks: list[list[list[Group]]]) -> Figur
 
 def _draw_series(axes: Axes, series: list[Group], ticks: _Ticks, metric: str, look: dict[str, Any]) -> None:
     """An agent that lacks the setting is a level line."""
-    if ticks.axis not in series[0].settings:
-        axes.axhline(interquartile_mean(series[0].finals(metric), limits_of(metric)).value, **look)
+    series = [group for group in series if len(group.scores(metric))]
+    if series and ticks.axis not in series[0].settings:
+        axes.axhline(interquartile_mean(series[0].scores(metric), limits_of(metric)).value, **look)
         return
     series = sorted(series, key=ticks.position)
-    estimates = [interquartile_mean(group.finals(metric), limits_of(metric)) for group in series]
+    estimates = [interquartile_mean(group.scores(metric), limits_of(metric)) for group in series]
     x = [ticks.position(group) for group in series]
     marks: dict[str, Any] = {"marker": "o", "markersize": 4}
     axes.plot(x, [estimate.value for estimate in estimates], **marks | look)

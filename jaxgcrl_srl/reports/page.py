@@ -1,6 +1,7 @@
 """Writes a study's report: one page that needs no network, and its figures and tables as files."""
 
 import base64
+import io
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import jinja2
 from ..errors import UserError
 from . import tables
 from .figures import plates
+from .files import ReportFiles
 from .runs import Study
 from .style import Style, figure_style, find_fonts
 
@@ -17,7 +19,14 @@ def write_report(folder: Path, study: Study, summary: tables.Summary, style: Sty
     template = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True).get_template(
         "page.html"
     )
+    texts = {
+        "report.md": tables.as_markdown(summary),
+        "report.csv": tables.as_csv(summary.results),
+        "report.tex": tables.as_latex(summary, [*style.metric, *style.metrics]),
+        "curves.csv": tables.as_csv(tables.curves(study)),
+    }
     try:
+        files = ReportFiles(folder)
         page = template.render(
             title=folder.resolve().name,
             study=study,
@@ -25,32 +34,25 @@ def write_report(folder: Path, study: Study, summary: tables.Summary, style: Sty
                 "Final results": tables.results_table(summary),
                 "Against the baselines": tables.comparisons_table(summary),
             },
-            method=tables.METHOD,
+            method=summary.method,
             notes=summary.notes,
-            figures=_write_figures(folder / "figures", study, style),
+            figures=_write_figures(files, study, style),
+            files={name: files.write(name, text.encode()) for name, text in texts.items()},
         )
-        files = {
-            "report.html": page,
-            "report.md": tables.as_markdown(summary),
-            "report.csv": tables.as_csv(summary.results),
-            "report.tex": tables.as_latex(summary, style.metric),
-            "curves.csv": tables.as_csv(tables.curves(study)),
-        }
-        for name, text in files.items():
-            (folder / name).write_text(text, encoding="utf-8")
+        return folder / files.write("report.html", page.encode())
     except OSError as error:
         raise UserError(f"cannot write the report to {folder}: {error.strerror}.") from error
-    return folder / "report.html"
 
 
-def _write_figures(folder: Path, study: Study, style: Style) -> list[dict[str, Any]]:
-    folder.mkdir(exist_ok=True)
+def _write_figures(files: ReportFiles, study: Study, style: Style) -> list[dict[str, Any]]:
     figures = []
     with figure_style():
         for name, caption, figure in plates(study, style):
             find_fonts(figure)
-            figure.savefig(folder / f"{name}.png")
-            figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
-            png = base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
-            figures.append({"name": name, "caption": caption, "png": png, "width": round(115 * figure.get_figwidth())})
+            figure.savefig(png := io.BytesIO(), format="png")
+            figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+            links = {"PDF": files.write(f"figures/{name}.pdf", pdf.getvalue())}
+            links["PNG"] = files.write(f"figures/{name}.png", png.getvalue())
+            shown = {"png": base64.b64encode(png.getvalue()).decode(), "width": round(115 * figure.get_figwidth())}
+            figures.append({"caption": caption, "links": links} | shown)
     return figures

@@ -1,25 +1,21 @@
-"""Finds the runs under a folder, and sorts them into groups that differ by seed alone."""
+"""A study: runs, in groups that differ by seed alone, with names that tell the groups apart."""
 
+import functools
 import json
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..agents.registry import BUILT_IN_AGENTS
 from ..envs.built_in import BUILT_IN_ENVS
-from ..errors import UserError
-from ..settings.fields import defaults_of
 from ..settings.merge import default_name
-from ..settings.run import BOOKKEEPING, RECORDS, RunSettings
-from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
-from ..user_code import short_name
+from ..training.evaluation import Arrivals
+from ..user_code import distinct_names
 
 GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
@@ -44,18 +40,20 @@ SCORES = {
 MAIN_SCORES = ("success_rate", "goal_occupancy")
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
-_PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_object", "eval_env_object")
-_TASK_SETTINGS = (*_PLACE, "episode_length", "action_repeat", "backend", "task")
-_SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k", "env_object": "object"}
+PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_version")
+_TASK_SETTINGS = (*PLACE, "episode_length", "action_repeat", "backend", "task")
+_SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k", "env_version": "version"}
 
 Item = TypeVar("Item")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Run:
     name: str
     config: Config
     rows: list[Metrics]
+    arrivals: Arrivals | None = None
+    """Of its last evaluation."""
 
     @property
     def step(self) -> int:
@@ -74,11 +72,13 @@ class Run:
 class Group:
     settings: Config
     runs: list[Run]
+    last: int = 1
+    """The number of a run's last evaluations that its score is the mean of."""
 
-    @property
+    @functools.cached_property
     def finished(self) -> list[Run]:
         """With a final score: an evaluation in which every episode became non-finite has none."""
-        return [run for run in self.runs if run.is_finished and np.isfinite(run.series(GOAL_OCCUPANCY)[-1])]
+        return [run for run in self.runs if run.is_finished and np.isfinite(self._final(run, GOAL_OCCUPANCY))]
 
     @property
     def unfinished(self) -> list[Run]:
@@ -107,10 +107,22 @@ class Group:
         return entry is not None and self.settings.get("maze_size_scaling") not in (None, entry.scale)
 
     def finals(self, metric: str) -> np.ndarray:
-        return np.array([run.series(metric)[-1] for run in self.finished])
+        """One for each finished run, and NaN where it has no such score."""
+        return np.array([self._final(run, metric) for run in self.finished])
+
+    def scores(self, metric: str) -> np.ndarray:
+        """Those that there are. Every estimate and test takes these."""
+        finals = self.finals(metric)
+        return finals[np.isfinite(finals)]
+
+    def _final(self, run: Run, metric: str) -> float:
+        return float(run.series(metric)[-self.last :].mean())
 
     def task_key(self, without: str = "") -> str:
-        return _key({name: self.settings.get(name) for name in _TASK_SETTINGS if name != without})
+        return as_key({name: self.settings.get(name) for name in _TASK_SETTINGS if name not in moving_with(without)})
+
+    def place_key(self) -> str:
+        return as_key([self.settings.get(name) for name in PLACE])
 
 
 class Study:
@@ -118,15 +130,18 @@ class Study:
 
     def __init__(self, groups: list[Group], notes: list[str]) -> None:
         self.groups, self.notes = sorted(groups, key=_order), notes
+        self._names = distinct_names(group.settings[name] or "" for group in groups for name in ("env", "eval_env"))
         # A setting is named only if it varies among groups that would otherwise be confused.
         self._in_titles = _varying(bunch(groups, lambda group: group.settings["env"]), _TASK_SETTINGS)
+        if not _varying(bunch(groups, lambda group: group.task_key("env_version")), ["env_version"]):
+            self._in_titles = [name for name in self._in_titles if name != "env_version"]
         rivals = bunch(groups, lambda group: (group.task_key(), group.agent))
         # An --exp-name stands for all the settings in which its runs differ from those of other names.
         self._shows_names = any(len({group.name for group in alike}) > 1 for alike in rivals)
         namesakes = [same for alike in rivals for same in bunch(alike, lambda group: group.name)]
         self._in_labels = _varying(namesakes, sorted({name for group in groups for name in group.settings} - {"code"}))
         # Shown only where nothing else tells two groups apart.
-        twins = bunch(groups, lambda group: _key(group.settings | {"code": None}))
+        twins = bunch(groups, lambda group: as_key(group.settings | {"code": None}))
         self._in_labels += _varying(twins, ["code"])
 
     def varying(self) -> list[str]:
@@ -138,7 +153,7 @@ class Study:
         settings = group.settings
         named = {*self._in_titles, "maze_size_scaling"} if group.is_rescaled else self._in_titles
         shown = [name for name in _TASK_SETTINGS if name in named and name not in (without, "eval_env")]
-        place = " → ".join(short_name(settings[name]) for name in ("env", "eval_env") if settings.get(name))
+        place = " → ".join(self._names[settings[name]] for name in ("env", "eval_env") if settings.get(name))
         return ", ".join([place, *(_describe(name, settings[name]) for name in shown if settings.get(name))])
 
     def label(self, group: Group, without: str = "") -> str:
@@ -148,56 +163,15 @@ class Study:
         return ", ".join(filter(None, [group.agent, start, group.name if self._shows_names else "", *shown]))
 
 
+def moving_with(setting: str) -> set[str]:
+    """It, and what by default changes with it."""
+    return {setting, *{"horizon": ["num_bins"], "env_args": ["env_version"]}.get(setting, [])}
+
+
 def limits_of(metric: str) -> tuple[float, float]:
+    if metric not in {score.metric for score in SCORES.values()}:
+        return -np.inf, np.inf
     return 0.0, 1.0 if metric in (SUCCESS_RATE, EXIT, COMMON_EXIT) else np.inf
-
-
-def read_study(folder: Path) -> Study:
-    runs, notes = [], []
-    for config_file in sorted(folder.rglob("config.json")):
-        run_folder, name = RunFolder(config_file.parent), config_file.parent.relative_to(folder).as_posix()
-        try:
-            runs.append(Run(name, _checked(run_folder.config()), run_folder.rows()))
-        except UserError as error:
-            notes.append(f"Left out: {error}")
-    if not runs:
-        raise UserError(
-            f"found no run under {folder}. {notes[0] if notes else 'A run is a folder with a config.json.'}"
-        )
-    groups = []
-    for alike in (
-        part for same in bunch(runs, lambda run: _key(_settings(run.config))) for part in _by_code(same, notes)
-    ):
-        by_seed = bunch(sorted(alike, key=lambda run: (run.config["seed"], -run.step)), lambda run: run.config["seed"])
-        groups.append(
-            Group(_settings(alike[0].config) | {"code": alike[0].config["code"]}, [first for first, *_ in by_seed])
-        )
-        notes += [
-            f"Left out: {twin.name} repeats the seed of {first.name}." for first, *rest in by_seed for twin in rest
-        ]
-    return Study(groups, [*_progress_notes(folder, groups), *notes])
-
-
-def _by_code(runs: list[Run], notes: list[str]) -> list[list[Run]]:
-    """Parts the runs wherever a file of their agent or environment was edited between them."""
-
-    def differing(one: Run, other: Run) -> list[str]:
-        return [
-            name
-            for name, checksum in one.config["code"].items()
-            if other.config["code"].get(name, checksum) != checksum
-        ]
-
-    parts: list[list[Run]] = []
-    for run in runs:
-        same = next((part for part in parts if not any(differing(run, other) for other in part)), None)
-        if same is None and parts:
-            files = " and the ".join(differing(run, parts[0][0])) or "code"
-            notes.append(f"Kept apart: the {files} changed between {parts[0][0].name} and {run.name}.")
-        if same is None:
-            parts.append(same := [])
-        same.append(run)
-    return parts
 
 
 def bunch(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -208,41 +182,7 @@ def bunch(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[I
     return list(bunches.values())
 
 
-def _checked(config: Config) -> Config:
-    missing = {"agent", "env", "seed", "total_env_steps", "planned_steps"} - set(config)
-    if missing:
-        raise UserError(f"a config.json lacks {', '.join(sorted(missing))}.")
-    return {"code": {}} | config
-
-
-def _progress_notes(folder: Path, groups: list[Group]) -> list[str]:
-    notes = []
-    for group in groups:
-        for run in group.runs:
-            if not run.is_finished:
-                notes.append(f"Unfinished: {run.name}, at step {run.step:,} of {run.config['planned_steps']:,}.")
-            elif run not in group.finished:
-                notes.append(f"Left out: every episode of the last evaluation of {run.name} became non-finite.")
-            if run.config.get("init_from"):
-                steps = f" for {run.config['pretrained_steps']:,} steps" if run.config.get("pretrained_steps") else ""
-                notes.append(f"Pretrained{steps}, which are not counted: {run.name}, from {run.config['init_from']}.")
-            if run.rows and (lost := run.rows[-1].get("training/blowups")):
-                notes.append(f"{lost:,} training episodes of {run.name} became non-finite and were dropped.")
-    try:
-        planned = json.loads((folder / GRID_FILE).read_bytes())
-    except (OSError, ValueError):
-        planned = []
-    return notes + [f"Not started: {name}." for name in planned if not (folder / str(name) / "config.json").exists()]
-
-
-def _settings(config: Config) -> Config:
-    """A setting that is newer than a run has its default there."""
-    kinds = [RunSettings, *([BUILT_IN_AGENTS[config["agent"]]] if config["agent"] in BUILT_IN_AGENTS else [])]
-    config = dict.fromkeys(_PLACE) | defaults_of(*kinds) | config
-    return {name: value for name, value in config.items() if name not in BOOKKEEPING | RECORDS | {"seed"}}
-
-
-def _key(value: Any) -> str:
+def as_key(value: Any) -> str:
     return json.dumps(value, sort_keys=True)
 
 
@@ -253,12 +193,14 @@ def _order(group: Group) -> tuple[Any, ...]:
 
 
 def _varying(bunches: list[list[Group]], names: Iterable[str]) -> list[str]:
-    return [name for name in names if any(len({_key(g.settings.get(name)) for g in groups}) > 1 for groups in bunches)]
+    return [
+        name for name in names if any(len({as_key(g.settings.get(name)) for g in groups}) > 1 for groups in bunches)
+    ]
 
 
 def _describe(name: str, value: Any) -> str:
     if isinstance(value, list | dict):
-        value = f"{zlib.crc32(_key(value).encode()):08x}"
+        value = f"{zlib.crc32(as_key(value).encode()):08x}"
     elif isinstance(value, float):
         value = f"{value:.10g}"
     return f"{_SHORT_NAMES.get(name, name)} {value}"

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import stats
 
 SEEDS_FOR_AN_INTERVAL = 3
+# With more pairs of seeds, the normal approximation is close, and the exact test takes minutes and gigabytes.
+_PAIRS_FOR_AN_EXACT_TEST = 900
 
 
 class Estimate(NamedTuple):
@@ -41,8 +43,9 @@ def interquartile_mean(scores: np.ndarray, limits: tuple[float, float] = (0, np.
 def probability_of_improvement(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
     """(the probability that a seed of ours beats a seed of theirs, with ties as a half; its two-sided p-value).
 
-    This is Mann and Whitney's U, scaled, and their exact test, which ties make cautious. No interval holds its level
-    with few seeds, so none is given.
+    This is Mann and Whitney's U, scaled, and their test: with few seeds the exact one, which ties make cautious.
+    No interval holds its level with few seeds, so none is given.
     """
-    test = stats.mannwhitneyu(ours, theirs, method="exact")
+    is_small = len(ours) * len(theirs) <= _PAIRS_FOR_AN_EXACT_TEST
+    test = stats.mannwhitneyu(ours, theirs, method="exact" if is_small else "asymptotic")
     return float(test.statistic) / (len(ours) * len(theirs)), float(test.pvalue)

@@ -35,21 +35,28 @@ _STYLE = {
 
 @dataclass(frozen=True)
 class Style:
-    """What the figures and report.tex show, and the figures' size."""
+    """What a report shows, and the figures' size."""
 
     metric: tuple[str, ...] = MAIN_SCORES
-    """One or more of success_rate, goal_occupancy, exit_probability, exit_probability_at_dwell_1, occupancy_bound
-    and tight_occupancy_bound."""
+    """What the figures and report.tex show: one or more of success_rate, goal_occupancy, exit_probability,
+    exit_probability_at_dwell_1, occupancy_bound and tight_occupancy_bound."""
     width: float | None = None
     """Of each figure, in inches, as 3.25 for a column. The text keeps its size. By default 3.2 for each panel."""
     height: float | None = None
     """Of each figure, in inches. By default 2.3 for each row of panels, and room for the legend."""
+    metrics: tuple[str, ...] = ()
+    """Further columns and figures, from any keys of metrics.jsonl, as in --metrics eval/episode_dist training/sps."""
+    last: int = 1
+    """A run's score is the mean of its last this many evaluations. One alone is noisy."""
 
     def __post_init__(self) -> None:
         require_range(self, "width height", 1.5, 50)
+        require_range(self, "last", 1)
         for name in self.metric or [""]:
             if name not in SCORES:
-                raise unknown_name("metric", name, SCORES, f"There are {', '.join(SCORES)}.")
+                raise unknown_name(
+                    "metric", name, SCORES, f"There are {', '.join(SCORES)}. For a logged key, use --metrics."
+                )
 
 
 def figure_style() -> contextlib.AbstractContextManager[Any]:

@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import unknown_name
+from .fairness import unequal_settings
 from .published import published, verdicts
-from .runs import MAIN_SCORES, SCORES, Group, Study, limits_of
+from .runs import MAIN_SCORES, SCORES, Group, Study, bunch, limits_of
 from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
 
 _STAYING = {name: score for name, score in SCORES.items() if name not in MAIN_SCORES}
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "→": r"$\rightarrow$"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "→": r"$\rightarrow$", "±": r"$\pm$"},
     # Bare, these would join in ligatures, or be taken as arguments of the line break before them.
     **{character: f"{{{character}}}" for character in "-[*`'"},
 }
-METHOD = (
-    "Each figure is the interquartile mean, over the finished seeds, of the last evaluation, with its 95% t interval. "
+_METHOD = (
+    "Each figure is the interquartile mean, over the finished seeds, of {score}, with its 95% t interval; "
+    "and then their mean ± standard deviation. "
     f"An interval needs {SEEDS_FOR_AN_INTERVAL} seeds, and assumes scores that are roughly bell-shaped. "
     "The exit probability and the bounds on goal occupancy are at the run's own dwell k, where not marked."
 )
@@ -38,19 +41,40 @@ class Summary:
     comparisons: list[Record]
     """One for each group and each baseline that had the same task, steps and depth."""
     notes: list[str]
+    method: str
+    metrics: Sequence[str]
+    """The logged keys that the results hold beside the usual scores."""
+
+    def as_dict(self) -> Record:
+        return {"results": self.results, "comparisons": self.comparisons, "notes": self.notes}
 
 
-def summarise(study: Study) -> Summary:
+def summarise(study: Study, metrics: Sequence[str] = ()) -> Summary:
+    logged = {name for group in study.groups for run in group.runs for row in run.rows for name in row}
+    for name in sorted(set(metrics) - logged):
+        raise unknown_name("metric", name, logged, "--metrics takes the keys of metrics.jsonl.")
     scored = [group for group in study.groups if group.finished]
     pairs = [(ours, theirs) for ours in scored for theirs in scored if _are_rivals(ours, theirs)]
-    results = [_result(study, group) for group in study.groups]
-    checks = [line for group in study.groups for line in verdicts(group)]
-    credit = (
-        [f"The published figures are reruns on GPUs, not the runs of SRL's authors: {published()['source']}."]
-        if checks
-        else []
-    )
-    return Summary(results, [_comparison(study, *pair) for pair in pairs], [*checks, *credit, *study.notes])
+    results = [_result(study, group, metrics) for group in study.groups]
+    notes = [line for group in study.groups for line in verdicts(group)]
+    if notes:
+        notes += [f"The published figures are reruns on GPUs, not the runs of SRL's authors: {published()['source']}."]
+    for groups in bunch(study.groups, Group.place_key):
+        notes += unequal_settings(study.title(groups[0], "episode_length"), (group.settings for group in groups))
+    notes += _missing_scores(study, [*(SCORES[name].metric for name in MAIN_SCORES), *metrics])
+    last = study.groups[0].last
+    method = _METHOD.format(score="the last evaluation" if last == 1 else f"the mean of the last {last} evaluations")
+    return Summary(results, [_comparison(study, *pair) for pair in pairs], [*notes, *study.notes], method, metrics)
+
+
+def _missing_scores(study: Study, metrics: Sequence[str]) -> list[str]:
+    return [
+        f"Left out of the figures and tests of {metric}: {run.name}, where it is missing or not finite."
+        for group in study.groups
+        for metric in metrics
+        for run, score in zip(group.finished, group.finals(metric), strict=True)
+        if not np.isfinite(score) and (metric in run.rows[-1] or len(group.scores(metric)))
+    ]
 
 
 def _are_rivals(ours: Group, theirs: Group) -> bool:
@@ -61,25 +85,28 @@ def _are_rivals(ours: Group, theirs: Group) -> bool:
     return all(theirs.settings.get(name) in (None, ours.settings.get(name)) for name in ("total_env_steps", "depth"))
 
 
-def _result(study: Study, group: Group) -> Record:
+def _result(study: Study, group: Group, metrics: Sequence[str]) -> Record:
     record: Record = {"task": study.title(group), "label": study.label(group)}
     shown = ("env", "eval_env", "agent", "depth", "dwell", "maze_size_scaling", "total_env_steps", "init_from")
     record |= {name: group.settings.get(name) for name in shown}
     seeds = [run.config["seed"] for run in group.finished]
     record |= {"num_seeds": len(seeds), "seeds": seeds, "unfinished": len(group.unfinished)}
-    for name, (metric, _, _) in SCORES.items():
-        # JaxGCRL's own agents, and older runs, lack some of these.
-        scores = group.finals(metric)[np.isfinite(group.finals(metric))]
+    for name, metric in (
+        {name: score.metric for name, score in SCORES.items()} | {key: key for key in metrics}
+    ).items():
+        scores = group.scores(metric)
         record |= _fields(name, interquartile_mean(scores, limits_of(metric)) if len(scores) else Estimate(None))
         record[f"{name}_by_seed"] = scores.tolist()
+        record[f"{name}_mean"] = float(scores.mean()) if len(scores) else None
+        record[f"{name}_std"] = float(scores.std(ddof=1)) if len(scores) > 1 else None
     return record
 
 
 def _comparison(study: Study, ours: Group, theirs: Group) -> Record:
     record: Record = {"task": study.title(ours), "label": study.label(ours), "baseline": study.label(theirs)}
     for name in MAIN_SCORES:
-        metric = SCORES[name].metric
-        probability, p_value = probability_of_improvement(ours.finals(metric), theirs.finals(metric))
+        scores = [group.scores(SCORES[name].metric) for group in (ours, theirs)]
+        probability, p_value = probability_of_improvement(*scores) if all(map(len, scores)) else (None, None)
         record |= _fields(name, Estimate(probability)) | {f"{name}_p_value": p_value}
     return record
 
@@ -90,20 +117,14 @@ def _fields(name: str, estimate: Estimate) -> Record:
 
 
 def results_table(summary: Summary) -> Table:
-    rows = [
-        [
-            "task",
-            "agent",
-            "steps",
-            "seeds",
-            *(score.heading.removeprefix("exit probability ") for score in SCORES.values()),
-        ]
-    ]
+    headings = (score.heading.removeprefix("exit probability ") for score in SCORES.values())
+    rows = [["task", "agent", "steps", "seeds", *headings, *summary.metrics]]
     for record in summary.results:
         seeds = str(len(record["seeds"])) + (f" (+{record['unfinished']} unfinished)" if record["unfinished"] else "")
-        scores = (_cell(record, name) for name in MAIN_SCORES)
+        scores, further = ([_cell(record, name) for name in names] for names in (MAIN_SCORES, summary.metrics))
         staying = ("" if record[name] is None else f"{record[name]:.{n}f}" for name, (_, _, n) in _STAYING.items())
-        rows.append([record["task"], record["label"], f"{record['total_env_steps']:,}", seeds, *scores, *staying])
+        steps = f"{record['total_env_steps']:,}"
+        rows.append([record["task"], record["label"], steps, seeds, *scores, *staying, *further])
     return rows
 
 
@@ -117,15 +138,18 @@ def comparisons_table(summary: Summary) -> Table:
 
 
 def _probability(record: Record, name: str) -> str:
-    return f"{record[name]:.2f} (p = {record[f'{name}_p_value']:.2g})"
+    return "not measured" if record[name] is None else f"{record[name]:.2f} (p = {record[f'{name}_p_value']:.2g})"
 
 
 def _cell(record: Record, name: str, without_interval: str = " (too few seeds)") -> str:
-    digits = SCORES[name].digits
-    value, low, high = (record[name + end] for end in ("", "_low", "_high"))
+    form = f".{SCORES[name].digits}f" if name in SCORES else ".4g"
+    value, low, high, mean, std = (record[name + end] for end in ("", "_low", "_high", "_mean", "_std"))
     if value is None:
         return "not measured" if record["seeds"] else "no finished run"
-    return f"{value:.{digits}f}" + (without_interval if low is None else f" [{low:.{digits}f}, {high:.{digits}f}]")
+    text = f"{value:{form}}" + (without_interval if low is None else f" [{low:{form}}, {high:{form}}]")
+    text += "" if std is None else f"; {mean:{form}} ± {std:{form}}"
+    count = len(record[f"{name}_by_seed"])
+    return text + (f" ({count} of {record['num_seeds']} seeds)" if count < record["num_seeds"] else "")
 
 
 def as_text(summary: Summary) -> str:
@@ -135,7 +159,7 @@ def as_text(summary: Summary) -> str:
         return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in cells)
 
     tables = map(aligned, filter(None, (results_table(summary), comparisons_table(summary))))
-    return "\n".join([*tables, "".join(f"{_printable(note)}\n" for note in (METHOD, *summary.notes))])
+    return "\n".join([*tables, "".join(f"{_printable(note)}\n" for note in (summary.method, *summary.notes))])
 
 
 def as_markdown(summary: Summary) -> str:
@@ -148,7 +172,7 @@ def as_markdown(summary: Summary) -> str:
         return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
 
     tables = map(piped, filter(None, (results_table(summary), comparisons_table(summary))))
-    return "\n".join([*tables, METHOD + "\n", "".join(f"- {escaped(note)}\n" for note in summary.notes)])
+    return "\n".join([*tables, summary.method + "\n", "".join(f"- {escaped(note)}\n" for note in summary.notes)])
 
 
 def as_latex(summary: Summary, scores: Sequence[str]) -> str:
@@ -160,10 +184,11 @@ def as_latex(summary: Summary, scores: Sequence[str]) -> str:
         + [_cell(row, name, without_interval="") for name in scores]
         for row in summary.results
     ]
+    headings = (SCORES[name].heading if name in SCORES else name for name in scores)
     needs = r"This needs \usepackage{booktabs}, and for names in other scripts XeLaTeX and a font that has them."
-    lines = [f"% {_printable(note)}" for note in (needs, METHOD, *summary.notes)]
+    lines = [f"% {_printable(note)}" for note in (needs, summary.method, *summary.notes)]
     lines += [rf"\begin{{tabular}}{{llrr{'r' * len(scores)}}}", r"\toprule"]
-    lines += [line(["task", "agent", "steps", "seeds", *(SCORES[name].heading for name in scores)]), r"\midrule"]
+    lines += [line(["task", "agent", "steps", "seeds", *headings]), r"\midrule"]
     return "\n".join([*lines, *map(line, rows), r"\bottomrule", r"\end{tabular}", ""])
 
 

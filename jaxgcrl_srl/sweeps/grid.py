@@ -3,29 +3,34 @@
 import contextlib
 import functools
 import itertools
-import re
+import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..agents.extensions import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
-from ..settings.configuration import Build, Configuration
-from ..settings.fields import canonical, fields_of, typed, unknown_setting
-from ..settings.merge import file_safe, resolve
+from ..settings.configuration import Build, Configuration, edits_since
+from ..settings.fields import canonical, fields_of, json_object, typed, unknown_setting
+from ..settings.merge import check_code_is_trusted, file_safe, resolve, with_config_file
 from ..settings.run import BOOKKEEPING, Choice, RunSettings
-from ..store.folder import RunFolder
+from ..store.folder import RunFolder, replace_file
 from ..store.migrations import Config
 from ..training.algorithm import ceil_div
 from ..upstream import own_agents
+from ..user_code import distinct_names, short_name
 from .job import Job
 
 AXES = {"depths": "depth", "dwells": "dwell", "maze_size_scalings": "maze_size_scaling"}
 """The axes that have a flag of their own, and the setting that each varies."""
 _SET_BY_THE_GRID = {"agent": "agents", "env": "envs", "seed": "seeds", "run_dir": "out"}
+_FLAGS_FILE, _RUNS = "grid_flags.json", "*/*_s[0-9]*/config.json"
+_PATHS = ("maze_file", "eval_maze_file", "checkpoint_logdir")
+_OF_ONE_COMMAND = BOOKKEEPING - {*_PATHS, "preset", "exp_name", "keep_snapshots", "checkpoint_minutes"} | {"devices"}
 _FOR_MAZES = {"maze_size_scaling", "maze_file", "eval_maze_file"}
 
 Point = tuple[tuple[str, Any], ...]
@@ -70,8 +75,8 @@ class Grid:
 
     def _swept(self, axis: str) -> tuple[str, tuple[Any, ...]]:
         spelling, _, text = axis.partition("=")
-        # A comma within braces belongs to one value of --env-args.
-        (name,), values = canonical({spelling: None}), re.split(r",(?![^{]*})", text)
+        (name,) = canonical({spelling: None})
+        values = _json_objects(text) if name == "env_args" and text.strip() else text.split(",")
         if not all(value.strip() for value in values):
             raise UserError(f"--sweep takes a setting and its values, as in critic-lr=1e-3,3e-4, and not {axis!r}.")
         kinds = (Choice, RunSettings, *map(find_agent, self.agents))
@@ -83,6 +88,14 @@ class Grid:
         if name in BOOKKEEPING - {"preset", "maze_file", "eval_maze_file"}:
             raise UserError(f"{flag(name)} cannot change a result, so there is nothing to sweep.")
         return name, tuple(typed(name, value.strip(), fields[name].kind) for value in values)
+
+
+def _json_objects(text: str) -> list[str]:
+    """Each with its keys in order, so that one value is one run."""
+    try:
+        return [json_object("env_args", value) or "{}" for value in json.loads(f"[{text}]")]
+    except json.JSONDecodeError as error:
+        raise UserError(f"--sweep env-args takes JSON objects with commas between them: {error.msg}.") from error
 
 
 @dataclass(frozen=True)
@@ -99,14 +112,19 @@ class PlannedRun:
         """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
         if not self.folder.config_file.exists():
             return "new"
-        as_long = self.stored_in(self.folder)["total_env_steps"] == self.configuration.run.total_env_steps
+        stored = self.stored_in(self.folder)
+        edits_since(stored, self._config)
+        as_long = stored["total_env_steps"] == self.configuration.run.total_env_steps
         return "finished" if as_long and self.folder.is_finished() else "unfinished"
 
     def stored_in(self, folder: RunFolder) -> Config:
         """The folder's settings, if they are this run's."""
+        return self.configuration.check_continues(folder, self._config)
+
+    @functools.cached_property
+    def _config(self) -> Config:
         envs = self.configuration.make_envs(self.build)
-        configuration = self.configuration.for_env(envs[0])
-        return configuration.check_continues(folder, configuration.to_config(*envs))
+        return self.configuration.for_env(envs[0]).to_config(*envs)
 
 
 def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
@@ -114,19 +132,24 @@ def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
 
     Each of the `given` settings goes to the runs that have it.
     """
-    axes = grid.axes()
+    axes, runs = grid.axes(), dict[str, PlannedRun]()
     _refuse_unused(grid, given, axes)
-    runs: dict[str, PlannedRun] = {}
     # Each environment is built once, for all seeds and agents.
     build, earlier = functools.cache(EnvSpec.build), _earlier_runs(grid.out)
     given = given | ({"num_processes": processes, "coordinator": "set-by-each-job"} if processes > 1 else {})
+    inherited = {name: value for name, value in earlier_flags(grid.out, given).items() if name not in axes}
+    names = {
+        name: file_safe(short.replace("/", "_")) for name, short in distinct_names(grid.envs + grid.agents).items()
+    }
     for seed, env, agent in itertools.product(grid.seeds, grid.envs, grid.agents):
-        usable = _settings_for(agent, env, given)
-        own = {name: value for name, value in given.items() if name in usable}
+        usable = _settings_for(agent, env, inherited | given)
+        own, usual = ({name: value for name, value in each.items() if name in usable} for each in (given, inherited))
         for point in _points(axes, usable):
-            parts = [f"{file_safe(env)}/{file_safe(agent)}", *(axis + _in_a_name(value) for axis, value in point)]
+            parts = [f"{names[env]}/{names[agent]}", *(axis + _in_a_name(value) for axis, value in point)]
             settings = own | {"agent": agent, "env": env, "seed": seed, **dict(point)}
-            run = _planned(grid.out, "_".join([*parts, f"s{seed}"]), settings, earlier, build)
+            name = "_".join([*parts, f"s{seed}"])
+            settings = _for_a_new_run(grid, name, settings, usual, earlier, build) | settings
+            run = _planned(grid.out, name, settings, build)
             run = _begun_elsewhere(run, grid.out, settings, earlier) or run
             if runs.setdefault(run.job.name, run).configuration != run.configuration:
                 raise UserError(
@@ -135,11 +158,35 @@ def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
     return list(runs.values())
 
 
-def _planned(out: Path, name: str, settings: Config, earlier: dict[Path, Config], build: Build) -> PlannedRun:
+def earlier_flags(out: Path, given: Config) -> Config:
+    """The settings that were given to the grid before, unless it now gets another preset or config file."""
+    try:
+        flags = dict(json.loads((out / _FLAGS_FILE).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+    is_other_preset = given.get("preset") not in (None, flags.get("preset", Choice.preset))
+    # Flags under which no run began may be what went wrong.
+    if is_other_preset or given.get("config") or not any(out.glob(_RUNS)):
+        return {}
+    return {name: value for name, value in flags.items() if name not in _OF_ONE_COMMAND | {"config"}}
+
+
+def note_flags(out: Path, given: Config) -> None:
+    """So that a grid which is widened gives its new runs the settings of its old ones."""
+    # Another run's folder, as --config, gives each agent something else.
+    file = Path(given.get("config") or "")
+    is_of_a_run = "config" in given and (file.is_dir() or file.name == "config.json")
+    flags = earlier_flags(out, given) | (given if is_of_a_run else with_config_file(given))
+    flags = {name: value for name, value in flags.items() if name not in _OF_ONE_COMMAND | _SET_BY_THE_GRID.keys()}
+    flags |= {name: str(Path(flags[name]).expanduser().absolute()) for name in _PATHS if flags.get(name)}
+    flags |= {"env_args": json_object("env_args", flags["env_args"])} if "env_args" in flags else {}
+    replace_file(out / _FLAGS_FILE, json.dumps(flags, indent=1, sort_keys=True, default=str) + "\n")
+
+
+def _planned(out: Path, name: str, settings: Config, build: Build) -> PlannedRun:
     settings = settings | {"run_dir": out / name}
-    settings = _as_earlier(name, settings, earlier) | settings
-    if settings.get("checkpoint_logdir"):
-        settings["checkpoint_logdir"] = Path(settings["checkpoint_logdir"], name)
+    if snapshots := with_config_file(settings).get("checkpoint_logdir"):
+        settings["checkpoint_logdir"] = Path(snapshots, name)
     configuration = _checked(settings, build)
     arguments = tuple(f"{flag(setting)}={value}" for setting, value in settings.items())
     job = Job(name, arguments, out / "logs" / f"{name}.log", configuration.run.devices, configuration.is_resumable)
@@ -150,13 +197,12 @@ def _begun_elsewhere(run: PlannedRun, out: Path, settings: Config, earlier: dict
     """The same run under the name that it had before the grid gained an axis, or lost one."""
     if run.folder.config_file.exists():
         return None
-    identity = {name: settings[name] for name in ("agent", "env", "seed")}
-    identity |= {"total_env_steps": run.configuration.run.total_env_steps}
+    alike = {"seed": settings["seed"], "total_env_steps": run.configuration.run.total_env_steps}
     for folder, config in earlier.items():
-        if identity.items() <= config.items():
+        if alike.items() <= config.items() and _has_same_names(settings, config):
             with contextlib.suppress(UserError):
                 run.stored_in(RunFolder(folder))
-                return _planned(out, folder.relative_to(out).as_posix(), settings, earlier, run.build)
+                return _planned(out, folder.relative_to(out).as_posix(), settings, run.build)
     return None
 
 
@@ -165,21 +211,43 @@ def _in_a_name(value: Any) -> str:
 
 
 def _earlier_runs(out: Path) -> dict[Path, Config]:
-    return {file.parent: RunFolder(file.parent).config() for file in sorted(out.glob("*/*_s[0-9]*/config.json"))}
+    return {file.parent: RunFolder(file.parent).config() for file in sorted(out.glob(_RUNS))}
 
 
-def _as_earlier(name: str, settings: Config, earlier: dict[Path, Config]) -> Config:
-    """A new seed takes the settings of the seeds beside it. Any other new run takes the grid's preset."""
-    if settings["run_dir"] in earlier or "config" in settings:
+def _has_same_names(settings: Config, config: Config) -> bool:
+    return all(short_name(settings[name]) == short_name(config[name]) for name in ("agent", "env"))
+
+
+def _for_a_new_run(
+    grid: Grid, name: str, settings: Config, usual: Config, earlier: dict[Path, Config], build: Build
+) -> Config:
+    """A new seed takes the settings of the seeds beside it. Any other new run takes the grid's earlier flags."""
+    path = grid.out / name
+    if path in earlier or "config" in settings:
         return {}
     for folder, config in earlier.items():
-        is_beside = str(folder).rpartition("_s")[0] == str(settings["run_dir"]).rpartition("_s")[0]
-        if is_beside and all(settings.get(key, config[key]) == config[key] for key in ("agent", "env", "preset")):
-            return {"config": folder, "exp_name": config["exp_name"]}
+        is_beside = str(folder).rpartition("_s")[0] == str(path).rpartition("_s")[0]
+        if is_beside and _has_same_names(settings, config) and settings.get("preset") in (None, config["preset"]):
+            saving = {
+                key: value
+                for key, value in usual.items()
+                if key in BOOKKEEPING - {"preset", "maze_file", "eval_maze_file"}
+            }
+            return saving | {"config": folder, "exp_name": config["exp_name"]}
     presets = sorted({config["preset"] for config in earlier.values()})
     if len(presets) > 1 and "preset" not in settings:
         raise UserError(f"this grid has runs under {' and '.join(presets)}. Give the --preset of {name}.")
-    return {"preset": presets[0]} if presets else {}
+    usual = ({"preset": presets[0]} if presets else {}) | usual
+    check_code_is_trusted(usual, settings, grid.out)
+    ours = [agent for agent in grid.agents if issubclass(find_agent(agent), ActorCritic)]
+    if ours and settings["agent"] not in ours:
+        # JaxGCRL's agents have a length of their own, and agents are ranked only at equal steps.
+        shared = {
+            key: value for key, value in (usual | settings).items() if key in fields_of(RunSettings) | fields_of(Choice)
+        }
+        rival = resolve(shared | {"agent": ours[0], "run_dir": path}, build)
+        return {"total_env_steps": rival.run.total_env_steps} | usual
+    return usual
 
 
 def _checked(settings: Config, build: Build) -> Configuration:
