@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxgcrl_srl import cli
-from jaxgcrl_srl.cli.flags import last_value
+from jaxgcrl_srl.cli.flags import each_flag_once, last_value
 
 # Each extension that `cpu` turns on for the Ant, as the flags that undo it.
 UNDO = {
@@ -34,12 +34,14 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 104 --total-env-steps 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
+_NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
 _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
 _TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
 _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
+_RECIPE = f"{_SECOND_ROUND} --agents srl --total-env-steps 3e6 --num-evals 6 --sweep backup=0,8"
 _CRL_BODY = "--egocentric --termination-critic 10 --future-discounting 0.9"
 # Scaled CRL has not been tuned with the settings that SRL has for the Ant alone, so SRL goes without them here.
 _AS_ANY_WALKER = "--impulse-cost 0 --termination-critic 0 --no-egocentric --future-discounting 0.99 --mind-falls"
@@ -107,6 +109,21 @@ STUDIES = {
         },
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 11 12 13 14 15"}),
+    "no_map": Study(
+        "SRL+ in the Ant's mazes with the backup in place of the search",
+        {
+            "big_maze": f"{_NO_MAP} --envs ant_big_maze --seeds 11 12",
+            "no_backup": f"{_NO_MAP} --envs ant_big_maze --seeds 11 --backup 0",
+        },
+    ),
+    "recipe": Study(
+        "the backup added to the paper's SRL, alone and with two more extensions, in the point robot's Big Maze at scale 8",
+        {
+            "alone": _RECIPE,
+            "pursued": f"{_RECIPE} --commanded-share 0.25",
+            "relative": f"{_RECIPE} --commanded-share 0.25 --relative-goals",
+        },
+    ),
     "scales": Study(
         "SRL+ there with routes that are two and four times as long",
         {
@@ -155,16 +172,6 @@ STUDIES = {
 }
 
 
-def _flags_of(variant: str) -> list[str]:
-    """Each flag once, with its last value, since `compare` warns of one that is repeated."""
-    given: dict[str, list[str]] = {}
-    for word in ["--preset", "cpu", *shlex.split(variant)]:
-        if word.startswith("--"):
-            given[word] = current = []
-        current.append(word)
-    return [word for words in given.values() for word in words]
-
-
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in STUDIES:
         print(__doc__, *(f"  {name:12}{study.about}" for name, study in STUDIES.items()), sep="\n")
@@ -173,7 +180,8 @@ def main(arguments: list[str]) -> int:
     out = Path(last_value(extra, "--out") or f"runs/{name}")
     for variant, flags in STUDIES[name].variants.items():
         # The user's flags come after ours, so they win.
-        if status := cli.run(["compare", *_flags_of(flags), *extra, "--out", str(out / variant)]):
+        words = each_flag_once(["--preset", "cpu", *shlex.split(flags), *extra, "--out", str(out / variant)])
+        if status := cli.run(["compare", *words]):
             return status
     return 0 if "--dry-run" in extra else cli.run(["report", str(out)])
 

@@ -62,7 +62,8 @@ def trials(folder: str, agent: str, last: str) -> Rows:
     runs = [group.finished[0] for group in study.groups if group.finished and group.settings["agent"] == agent]
     names = [name for name in study.varying() if len({str(run.config.get(name)) for run in runs}) > 1]
     scored = [(run.series(GOAL_OCCUPANCY)[-int(last) :].mean(), run) for run in runs]
-    yield *(f"`{flag(name)}`" for name in names), f"GO of {runs[0].config['title']}"
+    titles = sorted({run.config["title"] for run in runs})
+    yield *(f"`{flag(name)}`" for name in names), f"GO of {' or '.join(titles)}"
     for score, run in sorted(scored, key=lambda trial: -trial[0]):
         yield *(_shown(run.config[name]) for name in names), f"{score:.0f}"
 
