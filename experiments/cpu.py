@@ -117,7 +117,7 @@ STUDIES = {
         },
     ),
     "recipe": Study(
-        "the backup added to the paper's SRL, alone and with two more extensions, in the point robot's Big Maze at scale 8",
+        "the backup added to the paper's SRL, alone and with two more extensions, on the point robot",
         {
             "alone": _RECIPE,
             "pursued": f"{_RECIPE} --commanded-share 0.25",
