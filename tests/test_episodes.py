@@ -18,6 +18,7 @@ from jaxgcrl_srl import UserError, evaluate, load_critic, load_policy, train
 from jaxgcrl_srl.envs.episodes import AsBraxEpisodes, EpisodeRules
 from jaxgcrl_srl.envs.identity import identity_of
 from jaxgcrl_srl.envs.registry import ready
+from jaxgcrl_srl.physics import NativePipeline, Unsupported
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.probe import _uncovered_ranges
 from jaxgcrl_srl.training.rollout import Behaviour, Workers
@@ -219,3 +220,11 @@ def test_a_cell_as_a_tuple_a_goal_that_is_walled_off_and_a_render_that_is_too_la
     assert evaluate(run, goal=(1, 2), episodes=2, by_goal=True)["goals"][0]["goal"] == [4, 8]
     assert "walled off" in jaxgcrl("eval run --goal 1 4", status=2).err
     assert "Lower --episodes" in jaxgcrl("render run --episodes 10000 --episode-length 1000000", status=2).err
+
+
+def test_a_model_whose_state_a_checkpoint_would_lose_is_not_given_the_c_step():
+    model = """<mujoco><size nuserdata="{}"/><worldbody><body><joint type="slide"/><geom size="0.1"/></body></worldbody>
+    </mujoco>"""
+    NativePipeline(mjcf.loads(model.format(0)), 1)
+    with pytest.raises(Unsupported, match="user data"):
+        NativePipeline(mjcf.loads(model.format(3)), 1)
