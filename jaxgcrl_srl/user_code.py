@@ -24,7 +24,7 @@ class Registry:
     def __init__(self, entry_point_group: str) -> None:
         self.group = entry_point_group
         self.registered: dict[str, Any] = {}
-        self.by_identity: dict[str, Any] = {}
+        self.by_identity: dict[tuple[str, str | None], Any] = {}
         """What runs have been trained on in this process. A name may since have come to mean something else."""
 
     def names(self) -> list[str]:
@@ -32,8 +32,8 @@ class Registry:
 
     def find(self, name: str, identity: str | None = None) -> Any:
         """None for an unknown name."""
-        if identity in self.by_identity:
-            return self.by_identity[identity]
+        if (name, identity) in self.by_identity:
+            return self.by_identity[name, identity]
         if name in self.registered:
             return self.registered[name]
         if ":" in name:

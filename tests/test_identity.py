@@ -18,7 +18,7 @@ from jaxgcrl_srl import UserError, make_env
 from jaxgcrl_srl.envs import agreement
 from jaxgcrl_srl.envs.fast_physics import describe_physics
 from jaxgcrl_srl.envs.identity import identity_of
-from jaxgcrl_srl.envs.registry import ready
+from jaxgcrl_srl.envs.registry import USER_ENVS, ready
 from jaxgcrl_srl.reports.figures import plates
 from jaxgcrl_srl.reports.reading import read_study
 from jaxgcrl_srl.reports.style import Style
@@ -178,3 +178,9 @@ def test_a_sweep_of_an_environments_arguments_keeps_its_figure(planned):
         row = {"step": config["planned_steps"], "eval/episode_success": speed, "eval/episode_success_any": 1}
         Path(f"runs/{speed}/metrics.jsonl").write_text(json.dumps(row | {"training/walltime": 1}))
     assert "by_env_args" in [plate.name for plate in plates(read_study(Path("runs")), Style())]
+
+
+def test_objects_that_no_hash_can_vouch_for_are_not_taken_for_each_other(planned):
+    kinds = [type(name, (moving_at(np.random.random),), {}) for name in ("First", "Second")]
+    configs = [planned("srl", kind, **SMOKE) for kind in kinds]
+    assert [USER_ENVS.find(config["env"], config["env_object"]) for config in configs] == kinds

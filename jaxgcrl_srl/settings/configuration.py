@@ -112,7 +112,7 @@ class Configuration:
         for (record, setting), env, own in zip(OBJECTS.items(), envs, hashes, strict=True):
             records[record] = own if getattr(self.run, setting) in USER_ENVS.registered else None
             if records[record]:
-                USER_ENVS.by_identity[own] = vars(env)["factory"]
+                USER_ENVS.by_identity[getattr(self.run, setting), own] = vars(env)["factory"]
         return records
 
     def check_continues(self, folder: RunFolder, config: Config) -> Config:
