@@ -36,14 +36,19 @@ class Registry:
             return self.by_identity[name, identity]
         if name in self.registered:
             return self.registered[name]
-        if ":" in name:
+        if ":" in name and not is_robot(name):
             return load(name)
         offered = entry_points(group=self.group, name=name)
         return load(next(iter(offered)).value) if offered else None
 
 
+def is_robot(name: str) -> bool:
+    """An MJCF file. It is data, so it needs no trust."""
+    return name.lower().endswith((".xml", ".mjcf", ".urdf"))
+
+
 def is_file(reference: str) -> bool:
-    return reference.rpartition(":")[0].endswith(".py")
+    return is_robot(reference) or reference.rpartition(":")[0].endswith(".py")
 
 
 def short_name(reference: str) -> str:
@@ -68,6 +73,8 @@ def snake_case(name: str) -> str:
 
 def absolute(reference: str) -> str:
     """Means the same from any working folder."""
+    if is_robot(reference):
+        return str(Path(reference).expanduser().resolve())
     place, _, attribute = reference.rpartition(":")
     return f"{Path(place).expanduser().resolve()}:{attribute}" if is_file(reference) else reference
 
@@ -133,7 +140,7 @@ def check_trusted(reference: str, arguments: str | None, folder: Path, option: s
 
     An environment that is a plain module:Name needs no such note, if it is neither in the folder nor Python's own.
     """
-    if ":" not in reference or has_trained_with(reference, arguments):
+    if ":" not in reference or is_robot(reference) or has_trained_with(reference, arguments):
         return
     if option == "--agent" or arguments or not _is_ordinary_module(reference, folder):
         given = option + (" and --env-args" if arguments else "")

@@ -111,7 +111,7 @@ def describe_physics(env: Env) -> str:
     """Which step the environment takes, and why."""
     robot = robot_of(getattr(env, "foreign", env))
     if robot is None:
-        return "the environment's own"
+        return getattr(env, "physics_name", "the environment's own")
     if not isinstance(robot, _FastPhysics):
         return f"Brax's {robot.backend} step"
     fast = robot.fast_pipeline()

@@ -19,6 +19,7 @@ from brax.envs import Env
 
 from .. import __version__
 from .fast_physics import copied, robot_of, with_physics
+from .robot import RobotTask
 from .task import Task
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,9 @@ def are_same(one: Identities, other: Identities) -> bool | None:
 
 def identity_of(env: Env) -> str:
     """Equal for environments that compute the same, in any process and from any file."""
+    if isinstance(env, RobotTask):
+        # Its step is a call to the host, which a trace cannot see into.
+        return _digest(env.file.checksum, env.goal_reach_thresh, env.goal_distance, env.dt)
     task = Task.of(env)
     first, second = (trace_digest(env, lambda: task.reached(*jnp.ones((2, 1, task.goal_size)))) for _ in range(2))
     if first == second:

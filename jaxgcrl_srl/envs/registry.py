@@ -1,5 +1,6 @@
 """From a name to an environment."""
 
+import functools
 import hashlib
 import inspect
 import json
@@ -12,13 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from brax.envs import Env
 
 from ..errors import UserError, describe, unknown_name
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
-from ..user_code import Registry, snake_case
+from ..user_code import Registry, is_robot, snake_case
 from .adapters import NOT_JAX, adapted, without_auto_reset
 from .agreement import accelerated
 from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, TASK_KINDS, Entry, Sizes
@@ -26,6 +28,7 @@ from .checks import check_env
 from .fast_physics import copied, with_physics
 from .layouts import BALL, WALL, Layout, make_maze, maze_of
 from .maze_file import read_maze
+from .robot import RobotTask
 from .task import Task
 
 USER_ENVS = Registry("jaxgcrl_srl.envs")
@@ -58,8 +61,8 @@ def register_env(name: str, factory: Callable[..., Env]) -> None:
 
 def env_settings(env: Any, env_args: Any, suffix: str = "") -> dict[str, Any]:
     """The settings that name an environment. A class, function or object is registered, under a name made from its."""
-    if isinstance(env, str):
-        return {"env": env}
+    if isinstance(env, str | os.PathLike):
+        return {"env": os.fspath(env)}
     if isinstance(env, type) or not hasattr(env, "step"):
         if not callable(env):
             raise UserError(f"{env!r} is no environment: it has no `step`. See docs/own-environments.md.")
@@ -110,6 +113,9 @@ class EnvSpec:
             if arguments:
                 raise UserError(f"--env-args is for your own environments. For JaxGCRL's, name the class: {_EXAMPLE}.")
             return with_physics(_build_built_in(name, self.backend, self.scale, self.maze), self.fast_physics)
+        if is_robot(name):
+            on_host = self.fast_physics and jax.default_backend() == "cpu"
+            return _build_users(name, functools.partial(RobotTask, Path(name).expanduser(), on_host), arguments or {})
         factory = _user_factory(name, self.identity)
         env = _build_users(name, factory, {**(arguments or {}), **({"backend": self.backend} if self.backend else {})})
         env = ready(env if self.fast_physics else with_physics(env, False), name)
@@ -138,7 +144,7 @@ def make_env(
     fast_physics: bool = True,
     env_args: Mapping[str, Any] | None = None,
 ) -> Env:
-    """A Brax environment, by a name that `jaxgcrl envs` lists, or as "my_module:MyEnv" or "my_file.py:MyEnv".
+    """A Brax environment, by a name that `jaxgcrl envs` lists, or as "robot.xml", "module:MyEnv" or "file.py:MyEnv".
 
     Args:
         backend: Brax's physics backend; by default, JaxGCRL's choice for the environment.
@@ -146,9 +152,10 @@ def make_env(
         maze_file: the layout for "simple_maze", "ant_maze", "humanoid_maze" or "ant_ball_maze".
         near_wall_collisions: another name for `fast_physics`.
         fast_physics: take our faster form of Brax's spring step, and on a CPU MuJoCo's C library for MJX.
-        env_args: keyword arguments for the class or function of your own environment.
+        env_args: keyword arguments for your own environment or robot.
     """
-    return EnvSpec(name, backend, maze_size_scaling, maze_file, fast_physics and near_wall_collisions, env_args).build()
+    is_fast = fast_physics and near_wall_collisions
+    return EnvSpec(os.fspath(name), backend, maze_size_scaling, maze_file, is_fast, env_args).build()
 
 
 _EXAMPLE = "--env jaxgcrl.envs.ant:Ant"
@@ -170,6 +177,8 @@ def _build_users(name: str, factory: Callable[..., Env], options: dict[str, Any]
         raise UserError(f"{name} cannot be built {how}: {error}.") from error
     try:
         return factory(**options)
+    except UserError:
+        raise
     except Exception as error:
         raise UserError(f"building {name} failed: {describe(error)}") from error
 
@@ -193,10 +202,11 @@ def _build_built_in(name: str, backend: str | None, scale: float | None, maze_fi
 def check_name(name: str, backend: str | None, maze_file: MazeSource, identity: str | None = None) -> None:
     """The refusals of `make_env` that need no environment to be built."""
     entry = BUILT_IN_ENVS.get(name)
-    if entry is None:
+    backends = entry.backends if entry else (RobotTask.backend,) if is_robot(name) else None
+    if backends is None:
         _user_factory(name, identity)
-    elif backend not in (None, *entry.backends):
-        raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(entry.backends)}.")
+    elif backend not in (None, *backends):
+        raise UserError(f"{name} does not run on the {backend} backend. Use --backend {' or '.join(backends)}.")
     if maze_file is not None and name not in MAZE_FILE_ENVS:
         raise UserError(f"--maze-file does not go with {name}. Use --env {', '.join(MAZE_FILE_ENVS)}.")
     if entry and entry.scale is not None:
@@ -214,7 +224,7 @@ def _user_factory(name: str, identity: str | None) -> Callable[..., Env]:
         if re.search(r"-v\d+$", name):
             raise UserError(f"{name} looks like a Gymnasium id. {NOT_JAX}")
         known = [*env_names(), *MAZE_FILE_ENVS]
-        raise unknown_name("environment", name, known, "`jaxgcrl envs` lists them; your own is my_file.py:MyEnv.")
+        raise unknown_name("environment", name, known, "`jaxgcrl envs` lists them; your own is robot.xml or file.py:MyEnv.")
     return factory
 
 
@@ -235,11 +245,13 @@ def entry_of(env: Env) -> Entry:
     if kind not in TASK_KINDS:
         raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
     sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
-    return Entry(sizes, "", lambda: env, kind=kind)
+    return Entry(sizes, "", lambda: env, kind=kind, robot="walker" * isinstance(env, RobotTask))
 
 
 def source_of(env: Env) -> dict[str, str | None]:
     """Where the environment's code came from: its class, the package or file, and that file's checksum."""
+    if isinstance(env, RobotTask):
+        return {"class": RobotTask.__name__, "file": env.file_name, "sha256": env.file.checksum}
     robot = getattr(env, "unwrapped", env)
     robot = getattr(robot, "foreign", robot)
     kind = getattr(robot, "braxs_class", type(robot))

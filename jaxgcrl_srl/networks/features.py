@@ -150,6 +150,8 @@ def egocentric_features(task: Task) -> BodyFeatures:
 
 def body_layout(env: Env, setting: str = "body-frame") -> Body:
     """From the model, whose first link must be a free torso, and checked on a first observation."""
+    if hasattr(env, "body_layout"):
+        return Body(*env.body_layout)
     task = Task.of(env)
     system: Any = getattr(env, "sys", None)
     if task.goal_indices in ((0, 1), (0, 1, 2)) and getattr(system, "link_types", "").startswith("f"):

@@ -44,8 +44,12 @@ NativeState: Any = struct.dataclass(
 
 
 class NativePipeline:
-    def __init__(self, sys: System, n_frames: int) -> None:
-        self._model, self._n_frames, self._local = _model_of(sys), n_frames, threading.local()
+    def __init__(self, sys: System | mujoco.MjModel, n_frames: int) -> None:
+        """A system must step as it does under MJX. A bare model is the library's to define."""
+        self._model = _model_of(sys) if isinstance(sys, System) else sys
+        if getattr(self._model, "nhistory", 0) or self._model.nplugin or self._model.nuserdata:
+            raise Unsupported("it has history, plug-in or user data, which a checkpoint would lose")
+        self._n_frames, self._local = n_frames, threading.local()
         self._integrated = _without_force_limits(self._model)
         blank = mujoco.MjData(self._model)
         self._blank = {name: np.array(getattr(blank, name)) for name in (*_INPUTS, *_DERIVED)}
@@ -64,6 +68,10 @@ class NativePipeline:
 
     def step(self, state: Any, action: jax.Array) -> Any:
         return self._advance({name: getattr(state, name) for name in _INPUTS} | {"ctrl": action}, self._n_frames)
+
+    def step_from(self, given: dict[str, jax.Array]) -> Any:
+        """The inputs that are not given are the model's defaults."""
+        return self._advance({name: self._blank[name] for name in _INPUTS} | given, self._n_frames)
 
     def _advance(self, inputs: dict[str, Any], frames: int) -> Any:
         for name, value in inputs.items():
@@ -173,9 +181,6 @@ def _check_agrees(model: Any) -> None:
         "the RK4 integrator": options.integrator == mujoco.mjtIntegrator.mjINT_RK4,
         "a fluid": options.density or options.viscosity,
         "tendons": model.ntendon,
-        "history, plug-in or user data, which a checkpoint would lose": (
-            getattr(model, "nhistory", 0) or model.nplugin or model.nuserdata
-        ),
     }
     for feature in filter(untested.get, untested):
         raise Unsupported(f"it has {feature}, and there the two are not shown to agree")

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from ..envs.fast_physics import describe_physics
 from ..envs.layouts import maze_of
+from ..envs.robot import RobotTask
 from ..settings.configuration import Configuration
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
@@ -32,6 +33,8 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
     if agent.extensions:
         print(f"added    {' '.join(agent.extensions)}")
     print(f"env      {place} ({source['class']}, {source['file'] or 'from no file'})")
+    if isinstance(env, RobotTask):
+        print("robot    " + "\n         ".join(env.choices))
     if run.init_from:
         print(f"start    pretrained: the networks of {run.init_from}")
     for title, name in (("maze", "maze"), ("eval", "eval_maze")):

@@ -6,11 +6,13 @@ import logging
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from brax.envs import Env
 
 from .. import user_code
+from ..envs.robot import RobotTask
 from ..envs.task import Task
 from ..errors import RunError
 from ..settings.configuration import Configuration, edits_since
@@ -49,8 +51,11 @@ class Runner:
             # Again, now that no other process can be starting a run here.
             config |= _kept_records(self.configuration.check_continues(self.folder, config), config)
             user_code.remember(config["agent"])
-            for name in filter(config.get, ("env", "eval_env")):
+            envs = {"env": self.train_env} | ({"eval_env": self.eval_env} if config["eval_env"] else {})
+            for name, env in envs.items():
                 user_code.remember(config[name], config["env_args"])
+                if isinstance(env, RobotTask):
+                    self.folder.keep_robot(name, config[name], env.file.files(Path(config[name]).name))
             try:
                 yield config
             except BrokenPipeError:

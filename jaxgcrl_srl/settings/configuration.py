@@ -20,9 +20,10 @@ from ..envs.fast_physics import definitions_of
 from ..envs.identity import are_same, identity_of, stack
 from ..envs.layouts import Layout
 from ..envs.registry import USER_ENVS, EnvSpec, is_maze, source_of
+from ..envs.robot import RobotTask
 from ..envs.task import Task
 from ..errors import UserError, flag
-from ..provenance import checksums, edited
+from ..provenance import Checksums, checksums, edited
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
 from ..store.migrations import FORMAT_VERSION, Config
@@ -96,7 +97,7 @@ class Configuration:
             **self._identities(env, eval_env),
             "task": {name: getattr(task, name) for name in ("state_dim", "action_size", "goal_indices", "radius")},
             "env_source": source_of(env),
-            "code": checksums("agent", [type(self.agent)]) | checksums("env", definitions_of(env, eval_env)),
+            "code": checksums("agent", [type(self.agent)]) | env_checksums(env, eval_env),
             "versions": package_versions(),
         }
         # As it will be read back: tuples become lists.
@@ -141,6 +142,11 @@ class Configuration:
                 "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
             )
         return stored
+
+
+def env_checksums(*envs: Env) -> Checksums:
+    robots = {f"env {env.file_name}": env.file.checksum for env in reversed(envs) if isinstance(env, RobotTask)}
+    return checksums("env", definitions_of(*envs)) | robots
 
 
 def identity_in(spec: EnvSpec, env: Env) -> str:

@@ -41,6 +41,7 @@ def resolve(
     """
     given = with_config_file(canonical(flags))
     stored = _stored(given)
+    given |= _kept_robots(stored, given)
     chosen = defaults_of(Choice) | _inherited(stored, given) | given
     kind = find_agent(chosen["agent"])
     _check_known(given, kind, "")
@@ -84,6 +85,8 @@ def with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
         raise UserError(f"the config file {path} names itself under `config`, directly or through another.")
     from_file = read_config_file(path)
     if "format_version" in from_file:
+        from_file = RunFolder(path.parent).with_kept_robots(from_file)
+        flags |= _kept_robots(from_file, flags)
         return _of_another_run(from_file, flags, path.parent) | flags
     merged = with_config_file(from_file | flags, (*within, path))
     _check_known(from_file, find_agent(merged.get("agent") or Choice.agent), f"It is in {name}.")
@@ -97,6 +100,8 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
     """
     settings = {name: value for name, value in _settings_in(config).items() if name not in MAZES.values()}
     differs = {name for name in ("agent", "preset", "env") if flags.get(name, config[name]) != config[name]}
+    if user_code.is_robot(config["env"]) and short_name(flags.get("env") or "") == short_name(config["env"]):
+        differs -= {"env"}
     if "env" in differs:
         settings = {name: value for name, value in settings.items() if name not in _OF_ONE_ENV}
     check_code_is_trusted(settings, flags, folder)
@@ -166,7 +171,14 @@ def _stored(given: Config) -> Config:
     if any(name in given and short_name(given[name] or "") != short_name(config[name]) for name in ("agent", "env")):
         return {}
     check_code_is_trusted(config, given, folder.path)
-    return config
+    return folder.with_kept_robots(config)
+
+
+def _kept_robots(stored: Config, given: Config) -> Config:
+    """A run's own copy stands in for an MJCF file that has gone."""
+    gone = (name for name in ("env", "eval_env") if user_code.is_robot(given.get(name) or ""))
+    gone = (name for name in gone if not Path(given[name]).exists())
+    return {name: stored[name] for name in gone if short_name(stored.get(name) or "") == short_name(given[name])}
 
 
 def _inherited(stored: Config, given: Config) -> Config:
@@ -236,4 +248,4 @@ def default_name(agent: str, env: str) -> str:
 
 
 def file_safe(name: str) -> str:
-    return re.sub(r"[^\w.-]+", "_", user_code.short_name(name))
+    return re.sub(r"[^\w.-]+", "_", Path(name).stem if user_code.is_robot(name) else short_name(name))

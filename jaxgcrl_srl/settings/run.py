@@ -36,9 +36,9 @@ class RunSettings:
     """Where, and for how long, the agent trains."""
 
     env: str
-    """A name that `jaxgcrl envs` lists, or your own as my_file.py:MyEnv or my_module:MyEnv."""
+    """A name that `jaxgcrl envs` lists, an MJCF file such as robot.xml, or file.py:MyEnv or module:MyEnv."""
     env_args: str | None = None
-    """Keyword arguments for your own environment, as a JSON object."""
+    """Keyword arguments for your own environment, as JSON. A robot has goal_radius, goal_distance and control_rate."""
     eval_env: str | None = None
     """Evaluate here, and not on the training environment."""
     backend: Literal["spring", "positional", "generalized", "mjx"] | None = None

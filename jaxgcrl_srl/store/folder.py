@@ -17,6 +17,8 @@ from ..training.evaluation import Arrivals
 from .lock import Busy, locked
 from .migrations import FORMAT_VERSION, Config, migrated
 
+_ROBOTS = {"env": "robot", "eval_env": "eval_robot"}
+
 
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -43,6 +45,22 @@ class RunFolder:
         if config["format_version"] > FORMAT_VERSION:
             raise UserError(f"{self.path} has format {config['format_version']}, from a newer jaxgcrl-srl. Upgrade.")
         return migrated(config)
+
+    def with_kept_robots(self, config: Config) -> Config:
+        """With the names of MJCF files changed to those of the run's own copies."""
+        kept = {setting: self._robot(setting, config[setting]) for setting in _ROBOTS if config.get(setting)}
+        return config | {setting: str(path) for setting, path in kept.items() if path.is_file()}
+
+    def keep_robot(self, setting: str, name: str, files: dict[str, bytes]) -> None:
+        """A run that has begun keeps the copy that it has. The model's own file comes last, as the sign of that."""
+        path = self._robot(setting, name)
+        if not (path.is_file() and self.config_file.exists()):
+            path.parent.mkdir(exist_ok=True)
+            for file, content in files.items():
+                replace_file(path.with_name(file), content)
+
+    def _robot(self, setting: str, name: str) -> Path:
+        return self.path.absolute() / _ROBOTS[setting] / Path(name).name
 
     def rows(self) -> list[Metrics]:
         """The evaluations so far. The file is only ever replaced whole, so it can be read while the run goes on."""
@@ -117,9 +135,9 @@ class RunFolder:
         replace_file(self.metrics_file, "".join(json.dumps(row) + "\n" for row in finite))
 
 
-def replace_file(path: Path, text: str) -> None:
+def replace_file(path: Path, text: str | bytes) -> None:
     """Whole or not at all, whenever the process is killed. A file that already says this is left alone."""
-    content = text.encode()
+    content = text.encode() if isinstance(text, str) else text
     if path.is_file() and path.read_bytes() == content:
         return
     draft = path.with_name(f".{path.name}.draft")

@@ -12,14 +12,13 @@ from ..agents.registry import agent_name, find_agent
 from ..data.landmarks import with_map_for
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
-from ..envs.fast_physics import definitions_of
 from ..envs.identity import are_same, stack
 from ..envs.layouts import Layout
 from ..envs.registry import EnvSpec, is_maze
 from ..envs.task import Task
 from ..errors import UserError
 from ..provenance import Checksums, checksums, edited
-from ..settings.configuration import Configuration, identity_in
+from ..settings.configuration import Configuration, env_checksums, identity_in
 from ..settings.fields import json_object
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
@@ -34,7 +33,7 @@ class StoredRun:
 
     def __init__(self, run_dir: str | os.PathLike[str], step: int | None = None, agent: Any = None) -> None:
         self.folder = RunFolder(run_dir)
-        config = self.folder.config()
+        config = self.folder.with_kept_robots(self.folder.config())
         if agent is None:
             user_code.check_trusted(str(config.get("agent")), None, self.folder.path, "--agent")
         name = str(config.get("agent")) if agent is None else agent_name(agent)
@@ -89,7 +88,7 @@ class StoredRun:
                 f"{short_name(name)} has changed since {self.folder.path} was trained: it computes something else."
             )
         elif is_same is None:
-            self._warn_of_edits(checksums("env", definitions_of(env)))
+            self._warn_of_edits(env_checksums(env))
         played = stored if is_same and name not in BUILT_IN_ENVS and not env_args else spec
         self.params = with_map_for(self._trained, self.configuration.training, played)
         return name, env

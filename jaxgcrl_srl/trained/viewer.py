@@ -12,6 +12,7 @@ from brax.envs import Env
 from brax.io import html
 
 from ..envs.episodes import is_non_finite
+from ..envs.robot import Scene
 from ..envs.task import Task
 from ..training.rollout import next_action
 from ..training.simulator import Simulator
@@ -27,7 +28,7 @@ class EpisodeViewer:
     @property
     def is_possible(self) -> bool:
         """An environment without a physics pipeline has nothing for the viewer to show."""
-        return isinstance(getattr(self._env, "sys", None), System)
+        return isinstance(getattr(self._env, "sys", None), System | Scene)
 
     def html(self, params: Any, seed: int) -> str:
         poses, observations = self._played(params, seed)
