@@ -1,4 +1,4 @@
-"""Checks this package on a GPU in under ten minutes, and writes one file to send to its maintainers.
+"""Checks this package on a GPU in under half an hour, and writes one file to send to its maintainers.
 
 python experiments/gpu_check.py [--out gpu_check.txt]
 """
@@ -15,13 +15,14 @@ from typing import Literal, TextIO
 import tyro
 
 _JAXGCRL = [sys.executable, "-m", "jaxgcrl_srl"]
+_ROBOT = Path(__file__).resolve().parents[1] / "examples" / "hexapod.xml"
 _BENCHMARK = [sys.executable, str(Path(__file__).resolve().with_name("benchmark"))]
 
 
 def main(
-    out: Path = Path("gpu_check.txt"), platform: Literal["gpu", "cpu"] = "gpu", envs: int = 512, minutes: float = 9.5
+    out: Path = Path("gpu_check.txt"), platform: Literal["gpu", "cpu"] = "gpu", envs: int = 512, minutes: float = 29.5
 ) -> None:
-    """Checks the physics and resuming, trains SRL+ briefly, and times whole training against JaxGCRL's CRL.
+    """Checks the physics and resuming, trains briefly on Brax and on MJX, and times `paper` and JaxGCRL's CRL.
 
     Args:
         out: The report. It has versions, devices and the commands' output.
@@ -31,9 +32,13 @@ def main(
     """
     deadline, passed = time.monotonic() + 60 * minutes, True
     brief = "train --env ant_big_maze --preset cpu --total-env-steps 6e5 --anneal-steps 6e5 --num-evals 3 --run-dir run"
+    on_mjx = "train --preset smoke --no-fast-physics --run-dir mjx --env"
+    paper = "compare --estimate --agents srl --envs ant_big_maze --depths 4 32 --seeds 0 --out paper"
     stages = {
         "the physics and resuming": [*_JAXGCRL, "doctor", "--preset", "cpu", "--platform", platform],
         "a brief run": [*_JAXGCRL, *brief.split(), "--platform", platform],
+        "a brief run on MJX": [*_JAXGCRL, *on_mjx.split(), str(_ROBOT), "--platform", platform],
+        "`paper` at its real size": [*_JAXGCRL, *paper.split(), "--platform", platform, "--num-envs", str(envs)],
         "speed against JaxGCRL": [*_BENCHMARK, "--only", "whole", "--envs", str(envs)],
     }
     with out.open("w", buffering=1) as report, tempfile.TemporaryDirectory() as scratch:

@@ -1,9 +1,10 @@
-"""The paper's results, each as one `jaxgcrl compare` that ends in its figure.
+"""The paper's results, each as a `jaxgcrl compare` that ends in its figure.
 
-python experiments/paper.py twelve [--preset smoke] [--dry-run] [--slurm --partition P] [any flag of compare]
+python experiments/paper.py twelve [--preset smoke] [--estimate] [--slurm --partition P] [any flag of compare]
 """
 
 import sys
+from itertools import takewhile
 from typing import NamedTuple
 
 from jaxgcrl_srl import cli
@@ -23,6 +24,8 @@ class Experiment(NamedTuple):
     """Flags for the paper preset alone: under another preset the networks and the steps are that preset's."""
     at_smoke_size: str = ""
     """Flags for the smoke preset alone. Every run compiles its physics, so the grid shrinks too."""
+    has_deeper_crl: bool = False
+    """At full size, scaled CRL has depth 64, and so a `compare` of its own into the same folder."""
 
 
 EXPERIMENTS = {
@@ -31,6 +34,7 @@ EXPERIMENTS = {
         "steps",
         f"--envs {_TWELVE}",
         at_full_size="--depths 32",
+        has_deeper_crl=True,
         at_smoke_size="--num-envs 2 --num-eval-envs 2 --episode-length 33 --unroll-length 11 --min-replay-size 33 "
         "--total-env-steps 110",
     ),
@@ -62,23 +66,28 @@ EXPERIMENTS = {
 }
 
 
-def command(name: str, extra: list[str]) -> list[str]:
+def commands(name: str, extra: list[str]) -> list[list[str]]:
     """The user's flags come last, so they win."""
     experiment, preset = EXPERIMENTS[name], last_value(extra, "--preset") or "paper"
     sizes = {"paper": f"--seeds 0 1 2 3 {experiment.at_full_size}", "smoke": f"--seeds 0 {experiment.at_smoke_size}"}
-    ours = f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}".split()
-    return ["compare", *each_flag_once([*ours, *extra])]
+    ours = f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}"
+    if not (experiment.has_deeper_crl and preset == "paper"):
+        return [["compare", *each_flag_once([*ours.split(), *extra])]]
+    given = takewhile(lambda word: word[0] != "-", extra[extra.index("--agents") + 1 :]) if "--agents" in extra else ()
+    grids = {agent: ours + " --depths 64" * (agent == "scaled_crl") for agent in list(given) or ("srl", "scaled_crl")}
+    return [["compare", *each_flag_once([*grid.split(), *extra, "--agents", agent])] for agent, grid in grids.items()]
 
 
 def main(arguments: list[str]) -> int:
     if not arguments or arguments[0] not in EXPERIMENTS:
         print(__doc__, *(f"  {name:14}{experiment.about}" for name, experiment in EXPERIMENTS.items()), sep="\n")
         return 0 if arguments[:1] in (["-h"], ["--help"]) else 2
-    words = command(arguments[0], arguments[1:])
-    status = cli.run(words)
-    if status == 0 and "--dry-run" not in words:
+    for words in commands(arguments[0], arguments[1:]):
+        if status := cli.run(words):
+            return status
+    if not {"--dry-run", "--estimate"} & set(words):
         print(f"The figure is {last_value(words, '--out')}/figures/{EXPERIMENTS[arguments[0]].figure}.pdf")
-    return status
+    return 0
 
 
 if __name__ == "__main__":

@@ -15,8 +15,9 @@ import numpy as np
 from jaxgcrl_srl import SRL, ScaledCRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
+from jaxgcrl_srl.grouping import bunch
 from jaxgcrl_srl.reports.reading import read_study
-from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run, bunch
+from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run
 from jaxgcrl_srl.reports.statistics import probability_of_improvement
 from jaxgcrl_srl.settings.fields import defaults_of
 from jaxgcrl_srl.settings.run import RunSettings

@@ -9,7 +9,7 @@ from brax.envs import Wrapper
 from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
 from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
-from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl import SRL, ScaledCRL, train
 from jaxgcrl_srl.data.relabeler import occupancies
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.adapters import adapted
@@ -307,3 +307,29 @@ def test_a_future_sequence_can_end_on_the_episodes_last_state():
     last = [goals == step["path"][-3:].tolist() for step, goals in samples if len(step["path"]) - step["age"] == 5]
     # Two offsets fit, with weights 1 and γ.
     assert np.mean(last) == pytest.approx(0.8 / 1.8, abs=0.08)
+
+
+@pytest.mark.parametrize(("capacity", "unrolls"), [(40, 1), (23, 9), (10, 6)])
+def test_each_new_step_knows_how_far_it_is_from_its_episodes_start(capacity, unrolls):
+    lanes = history(3, unrolls * UNROLL, wandering)
+    replay, _ = filled(lanes, capacity, 4)
+    newest = [lane[-UNROLL:] for lane in lanes]
+    ages = np.array([[step["age"] for step in lane] for lane in newest])
+    achieved = np.array([[[step["path"][step["age"] + 1]] for step in lane] for lane in newest])
+    oldest = np.maximum(ages + np.arange(UNROLL, 0, -1) - capacity, 0)
+    starts = [[step["path"][age] for step, age in zip(*pair, strict=True)] for pair in zip(newest, oldest, strict=True)]
+    travels = replay.travels(TASK, Transitions(None, None, achieved, ages, None, None, None))
+    np.testing.assert_allclose(travels, np.abs(achieved[..., 0] - starts), atol=1e-5)
+
+
+class Untouched(Point):
+    def move(self, position, action):
+        return position + 0 * action
+
+
+@pytest.mark.parametrize("is_stuck", [True, False])
+def test_a_run_whose_object_never_moves_is_warned(is_stuck, caplog):
+    row = train("srl", Untouched if is_stuck else "toys:Point", preset="smoke", depth=1).metrics[0]
+    moved, trivial = row["training/moved_fraction"], row["training/trivial_goal_fraction"]
+    assert (moved, trivial) == (0, 1) if is_stuck else moved > 0.8 and trivial < 0.6
+    assert caplog.text.count("moved in only 0% of the latest episodes") == is_stuck

@@ -25,6 +25,7 @@ _ROBOTS = ("ant_big_maze", "ant", "humanoid_big_maze", "simple_big_maze")
 BENCHMARKS: dict[str, Any] = {name: functools.partial(simulation.steps, name) for name in _ROBOTS}
 BENCHMARKS |= {"arm_push_easy": simulation.arm_steps}
 BENCHMARKS |= {"whole": processes.against_jaxgcrl, "two_cores": processes.two_cores, "memory": processes.memory}
+BENCHMARKS |= {"seeds": processes.seeds}
 
 
 def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: tuple[int, ...] = (64,), release: Path | None = None) -> None:
@@ -34,8 +35,6 @@ def main(only: tuple[str, ...] = tuple(BENCHMARKS), envs: tuple[int, ...] = (64,
     """
     if unknown := set(only) - set(BENCHMARKS):
         raise SystemExit(f"no benchmark {', '.join(unknown)}; there are {', '.join(BENCHMARKS)}")
-    # Some of them start processes, which need their share of a GPU's memory.
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     cli.tune_process()
     warnings.filterwarnings("ignore", "overflow encountered in cast")
     chosen = [BENCHMARKS[name] for name in only]

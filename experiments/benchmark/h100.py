@@ -25,9 +25,10 @@ from jax.experimental import topologies
 from jaxgcrl_srl import cli, make_env
 from jaxgcrl_srl.settings.merge import resolve
 from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.seeds import SeedStack
 from jaxgcrl_srl.training.trainer import Trainer
 
-_MEMORY = 84_929_347_584
+_MEMORY, _SEEDS = 84_929_347_584, 8
 _H100 = f"""
 gpu_device_info {{
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048 core_count: 132 fpus_per_core: 128
@@ -84,6 +85,10 @@ def _programs(name: str, depths: tuple[int, ...], gpus: list[Any]) -> Iterator[t
                 yield kind, program, trainer.replay_bytes() / 10
             elif kind in ("unroll", "update"):
                 yield f"{kind}, depth {depth}", program, _MEMORY - trainer.replay_bytes()
+        for kind, program in SeedStack(trainer, range(_SEEDS)).lowered() if depth == depths[0] else ():
+            if kind != "evaluation":
+                replay = _SEEDS * trainer.replay_bytes()
+                yield f"{kind}, {_SEEDS} seeds", program, replay / 10 if kind == "store" else _MEMORY - replay
     count, place = trainer.config.num_envs, trainer.devices.split
     for label, stepped in (("our step", env), ("JaxGCRL's step", make_env(name, fast_physics=False))):
         if label == "our step" and env.backend == "mjx":

@@ -1,9 +1,11 @@
 """What only a whole process shows: how fast it trains on Ant Big Maze, and its peak memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,11 +15,15 @@ from timing import Ratio
 from jaxgcrl_srl.training.devices import usable_cores
 
 # JaxGCRL's default CRL, with LayerNorm. After 62 steps of each environment it learns from 1,000, in batches of 256.
-_THEIR_CRL = "--agent crl --no-fast-physics --use-ln"
+_THEIR_CRL = "--agent crl --use-ln"
 # Our depth leaves out the stem, so this is their two layers.
 _OUR_EQUAL = f"--depth 1 --h-dim 256 --repr-dim 64 --batch-size 256 --steps-per-update {62 * 256 / 1000}"
 # Only the speed matters, so the runs fill their buffer for one iteration and hardly evaluate.
 _BRIEF = "--unroll-length 62 --min-replay-size 62 --num-eval-envs 2"
+_SEEDS_GRIDS = {
+    "smoke": "--envs simple_u_maze --preset smoke",
+    "small": "--envs simple_u_maze --preset small --total-env-steps 2.5e5 --num-evals 1",
+}
 # Linux's own record of the peak. The one from getrusage starts at the peak of the process that started this one.
 _TRAIN_AND_PRINT_PEAK = """
 import atexit, os, pathlib, sys
@@ -54,11 +60,31 @@ def _rates(what: str, first: Measured, second: Measured) -> Ratio:
 
 
 def against_jaxgcrl(envs: int) -> Iterator[Ratio]:
-    """Whole training, at equal networks, batches and updates for each step."""
-    theirs = _train(f"{_THEIR_CRL} {_brief(envs)}")
+    """Whole training, at equal networks, batches and updates for each step. Ours are on our simulator."""
+    simulators = {"on Brax's step": "--no-fast-physics", "on our step": ""}
+    theirs = {name: _train(f"{_THEIR_CRL} {flag} {_brief(envs)}") for name, flag in simulators.items()}
     for agent in ("scaled_crl", "srl"):
         ours = _train(f"--agent {agent} {_OUR_EQUAL} {_brief(envs)}")
-        yield _rates(f"training {agent}, over JaxGCRL's CRL", ours, theirs)
+        for name, measured in theirs.items():
+            yield _rates(f"training {agent}, over JaxGCRL's CRL {name}", ours, measured)
+
+
+def seeds(envs: int) -> Iterator[Ratio]:
+    """Eight seeds on one core or GPU, from the command's start to its end, with no program compiled beforehand."""
+    for name, flags in _SEEDS_GRIDS.items():
+        in_turn, together = (_grid_seconds(f"{flags} {more}") for more in ("", "--vmap-seeds"))
+        yield Ratio(
+            f"--vmap-seeds over runs in turn, {name}", in_turn / together, f"{together:.0f} and {in_turn:.0f} s"
+        )
+
+
+def _grid_seconds(flags: str) -> float:
+    arguments = f"compare --agents srl --seeds 0 1 2 3 4 5 6 7 --jobs 1 --out grid {flags}".split()
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-c", _TRAIN_AND_PRINT_PEAK, str(usable_cores()[-1:]), *arguments]
+        started = time.perf_counter()
+        subprocess.check_output(command, cwd=folder, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"})
+        return time.perf_counter() - started
 
 
 _CPU = "--preset cpu --total-env-steps 4e5"

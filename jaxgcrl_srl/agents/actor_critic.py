@@ -40,6 +40,8 @@ class PaperActorCritic(Agent, abc.ABC):
     """Layers in each network's residual blocks, four to a block. The paper tries 4, 8, 16 and 32."""
     h_dim: int = 256
     """Width of the networks."""
+    compute_dtype: Literal["float32", "bfloat16"] = "float32"
+    """The type of the hidden layers' products. Inputs, normalisation, logits, losses and parameters keep 32 bits."""
     batch_size: int = 512
     """Samples in an update, over all devices."""
     steps_per_update: float = 40.0
@@ -238,7 +240,7 @@ class PaperActorCritic(Agent, abc.ABC):
         return state
 
     def _actor(self, task: Task) -> Actor:
-        return Actor(self.h_dim, self.depth, self.action_size(task))
+        return Actor(self.h_dim, self.depth, self.action_size(task), self.compute_dtype)
 
     def _actor_input(self, task: Task, state: jax.Array, goal: jax.Array) -> jax.Array:
         features = self.features(task)

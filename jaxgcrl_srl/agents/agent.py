@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from ..envs.built_in import Entry
 from ..errors import unknown_name
-from .presets import Settings, laptop_steps
+from .presets import Settings, laptop_steps, rows
 
 Names = tuple[str, ...]
 
@@ -48,6 +48,10 @@ class Agent:
         return self.title + "+" * bool(self.extensions)
 
     @classmethod
+    def _can_back_up(cls) -> bool:
+        return False
+
+    @classmethod
     def preset(cls, name: str, env: Entry | None, action_size: int) -> Settings:
         """The preset's settings for an environment. `env` is None for one of the user's that is yet to be built."""
         tables = {kind: vars(kind).get("presets", {}) for kind in reversed(cls.__mro__)}
@@ -56,12 +60,13 @@ class Agent:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
         settings = {"total_env_steps": laptop_steps(name, env, action_size)} if name in ("small", "cpu") else {}
         for kind, table in tables.items():
-            for row in (name, f"{name}/{env and env.kind}", f"{name}/{env and env.robot}"):
+            for row in rows(name, env, cls._can_back_up()):
                 settings |= table.get(row, {})
             if env and vars(kind).get("forecasts"):
-                # The SRL paper's settings for this task. Its dwell belongs to the task, and holds under every preset.
+                # The SRL paper's settings for this task. Its dwell holds under every preset that has no backup.
                 kept = {"paper": env.paper, "small": ("dwell", "discounting")}.get(name, ("dwell",))
-                settings |= {key: value for key, value in env.paper.items() if key in kept}
+                own = {key: value for key, value in env.paper.items() if key in kept}
+                settings = own | settings if name == "cpu" and settings.get("backup") else settings | own
         if name == "cpu" and hasattr(cls, "anneal_updates"):
             settings.setdefault("anneal_steps", settings["total_env_steps"])
         return settings

@@ -127,7 +127,13 @@ class PaperSRL(PaperActorCritic):
         layers = self.depth // 2
         after_the_first = layers if layers >= LAYERS_IN_A_BLOCK or self.encoder_stem else max(layers - 1, 0)
         return HazardCritic(
-            self.h_dim, self.depth, after_the_first, self.repr_dim, self.basis_rank, len(self.edges) - 1
+            self.h_dim,
+            self.depth,
+            after_the_first,
+            self.repr_dim,
+            self.basis_rank,
+            len(self.edges) - 1,
+            self.compute_dtype,
         )
 
     def _critic_inputs(

@@ -1,7 +1,7 @@
 """Every preset of the agents on our loop: one table for each agent, of its settings and the run's.
 
-`paper` is the settings' own defaults. A row such as "cpu/navigation" is laid over "cpu" for that kind of task,
-and "cpu/point" over both for that robot. A user's class lays its table over those of its bases.
+`paper` is the settings' own defaults. `rows` gives the order in which a table's rows are laid over each other for a
+task. A user's class lays its table over those of its bases.
 """
 
 from typing import Any
@@ -38,11 +38,24 @@ _ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric
 _ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False}
 # Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
 _ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0}
+
+# A robot with a free torso, whose critic finds the way by the backup. It starts again from no extension at all.
+_WALKER: Settings = {
+    **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
+    **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
+    **dict.fromkeys(("next_goal_chance", "give_up_chance", "max_goal_distance"), 0.0),
+    **{"body_frame": True, "backup": 16, "commanded_share": 0.25, "dwell": 4, "termination_critic": 700.0},
+}
+_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "target_entropy": -1.0, "anneal_steps": 0, "train_episode_length": 500}
+# With no walls, one place is as good as another, and no goal need be far.
+_ON_OPEN_GROUND = _WALKER | {"hide_position": True, "max_goal_distance": 12.0, "next_goal_chance": 0.2, "backup": 8}
+_ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
+_HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16, "actor_averaging": 0.0}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
 # The same for every agent, so that a comparison is at equal steps.
-_CPU_STEPS = {"point": 2_000_000, "ant": 3_000_000}
+_CPU_STEPS = {"point": 2_000_000, "ant": 3_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
@@ -55,6 +68,9 @@ SRL: Presets = {
     "cpu/navigation": _ROUTES,
     "cpu/point": _POINT,
     "cpu/ant": _ANT,
+    "cpu/ant/backup": _ANT_WITH_NO_MAP,
+    "cpu/humanoid/backup": _HUMANOID,
+    "cpu/mjcf/backup": _ON_OPEN_GROUND,
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
@@ -80,8 +96,22 @@ ACTOR_CRITIC |= {"smoke": _SMOKE}
 EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipulation": _ARM_GOALS}
 
 
+def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
+    """For every task, for its kind, for its robot, and for that robot where the backup does as well as a search."""
+    if env is None:
+        return [preset]
+    by_backup = [f"{preset}/{env.robot}/backup"] * (has_backup and _needs_no_map(env))
+    return [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}", *by_backup]
+
+
+def _needs_no_map(env: Entry) -> bool:
+    return env.scale is None or (env.robot == "ant" and env.scale <= 4)
+
+
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     """The length of a run under `small` or `cpu`."""
+    if env and preset == "cpu" and env.robot == "ant" and _needs_no_map(env):
+        return 5_000_000
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
         return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":

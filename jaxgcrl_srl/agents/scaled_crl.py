@@ -105,7 +105,7 @@ class PaperScaledCRL(PaperActorCritic):
         return {"sa_encoder": state_action, "g_encoder": features.contrasted_goal(state, goal)}
 
     def _encoder(self) -> Encoder:
-        return Encoder(self.h_dim, self.depth, self.repr_dim)
+        return Encoder(self.h_dim, self.depth, self.repr_dim, self.compute_dtype)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -104,7 +104,11 @@ class SRL(Extensions, OccupancyHead):
 
     def _unmet_needs(self) -> dict[str, str]:
         need = "in an agent with a `sample` of its own. Override `draw`, `goals` or `label` instead"
-        return super()._unmet_needs() | ({} if type(self).sample is PaperSRL.sample else {"backup": need})
+        return super()._unmet_needs() | ({} if self._can_back_up() else {"backup": need})
+
+    @classmethod
+    def _can_back_up(cls) -> bool:
+        return cls.sample is PaperSRL.sample
 
     def _hitting_times(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         """A backup needs only the trajectory's start, and a truncation is no evidence that the goal is out of reach."""

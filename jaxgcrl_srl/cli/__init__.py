@@ -20,7 +20,9 @@ from ..errors import RunError, UserError, unknown_name
 from ..runs.signals import Stopped, leave_soon_after_ctrl_c
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
+from ..training.devices import share_gpu_memory
 from ..upstream.compile_cache import use_compile_cache
+from . import jobs
 from .flags import setting_of
 
 COMMANDS = {
@@ -58,6 +60,7 @@ def tune_process() -> None:
     gc.set_threshold(100_000, 20, 100)
     jax.config.update("jax_include_full_tracebacks_in_locations", False)
     use_compile_cache()
+    share_gpu_memory()
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -88,6 +91,8 @@ def _dispatch(arguments: list[str]) -> int:
         print("jaxgcrl-srl", __version__)
         return 0
     command, *rest = _with_verb(arguments)
+    if command in jobs.VERBS:
+        return jobs.VERBS[command](rest)
     if command not in COMMANDS:
         raise unknown_name("command", command, [*COMMANDS, *agent_names()], "`jaxgcrl --help` lists them.")
     return importlib.import_module(f"{__name__}.{command}").main(rest)

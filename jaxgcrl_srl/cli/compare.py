@@ -1,5 +1,6 @@
 """`jaxgcrl compare`: trains a grid of runs, then reports."""
 
+import dataclasses
 import json
 import logging
 import re
@@ -13,16 +14,18 @@ import jax
 
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..errors import UserError, flag, require_range
+from ..grouping import bunch
 from ..reports.fairness import unequal_settings
-from ..reports.runs import GRID_FILE, bunch
+from ..reports.runs import GRID_FILE
 from ..reports.style import Style
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..store.folder import replace_file
 from ..store.migrations import Config
-from ..sweeps.grid import Grid, PlannedRun, earlier_flags, note_flags, plan
+from ..sweeps.estimate import show_estimate
+from ..sweeps.grid import Batch, Grid, PlannedRun, batches, earlier_flags, note_flags, plan
 from ..sweeps.job import Job
-from ..sweeps.local import local_slots, run_locally, visible_gpus
+from ..sweeps.local import Slot, local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm
 from ..user_code import distinct_names
 from .flags import parse_known, parse_settings, setting_of
@@ -38,7 +41,11 @@ class Compare:
     grid: Grid
     cluster: Slurm
     jobs: int | None = None
-    """The most runs at once. By default one to a GPU or to a core, or as Slurm sees fit."""
+    """The most runs at once. By default one to a GPU or to a core, or as Slurm sees fit. Runs may share a GPU."""
+    vmap_seeds: bool = False
+    """Train the seeds of each setting in one compiled program. Each is still an ordinary run folder."""
+    estimate: bool = False
+    """Time a few iterations on this device, print the grid's hours, memory and disk, and train nothing."""
     dry_run: bool = False
     """Show the plan and stop."""
 
@@ -52,6 +59,8 @@ def main(arguments: Sequence[str]) -> int:
     # The GPUs are for the runs. This setting is not passed on to them.
     jax.config.update("jax_platforms", "cpu")
     flags, train_flags = parse_known(Compare, arguments, "compare")
+    if flags.estimate and flags.cluster.slurm:
+        raise UserError("--estimate times this machine. Leave out --slurm and its flags, and run it on a compute node.")
     cluster, given = flags.cluster, _settings_of_the_runs(train_flags, flags.grid)
     if cluster.slurm:
         given = {"devices": cluster.devices} | given
@@ -66,12 +75,15 @@ def main(arguments: Sequence[str]) -> int:
     _show_plan(runs, statuses)
     if "new" in statuses and (earlier := earlier_flags(flags.grid.out, given).keys() - given.keys()):
         print(f"New runs keep this grid's earlier {', '.join(map(flag, sorted(earlier)))}.")
-    if flags.dry_run:
+    left = batches([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags.vmap_seeds)
+    if flags.estimate:
+        show_estimate(left, _slots(left, flags))
+    if flags.dry_run or flags.estimate:
         return 0
     if cluster.slurm:
         check_slurm_can_run(flags.grid.out)
     _note_plan(flags.grid.out, runs, given)
-    failed = _train([run for run, status in zip(runs, statuses, strict=True) if status != "finished"], flags)
+    failed = _train(left, flags)
     if any(run.folder.config_file.exists() for run in runs):
         show_report(flags.grid.out, Style())
     if failed:
@@ -137,22 +149,27 @@ def _note_plan(out: Path, runs: list[PlannedRun], given: Config) -> None:
         raise UserError(f"cannot write to {out}: {error.strerror}. Choose another --out.") from error
 
 
-def _train(runs: list[PlannedRun], flags: Compare) -> list[Job]:
-    """Returns the jobs that ended with their run unfinished."""
-    by_job, failed = {run.job: run for run in runs}, []
+def _train(left: list[Batch], flags: Compare) -> list[Job]:
+    """Returns a job for each run that is unfinished at the end, with the log that says why."""
+    by_job, failed = dict(left), []
 
     def on_end(job: Job) -> None:
-        try:
-            finished = by_job[job].status() == "finished"
-        except UserError:
-            finished = False
-        print(f"{'finished ' if finished else 'FAILED   '} {job.name}", flush=True)
-        if not finished:
-            failed.append(job)
+        for run in by_job[job]:
+            try:
+                finished = run.status() == "finished"
+            except UserError:
+                finished = False
+            print(f"{'finished ' if finished else 'FAILED   '} {run.job.name}", flush=True)
+            if not finished:
+                failed.append(dataclasses.replace(run.job, log=job.log))
 
-    jobs, on_gpus = list(by_job), any(run.configuration.run.platform == "gpu" for run in runs)
-    if jobs and flags.cluster.slurm:
-        run_on_slurm(jobs, flags.cluster, flags.jobs, flags.grid.out, on_end)
-    elif jobs:
-        run_locally(jobs, local_slots(len(jobs), flags.jobs, jobs[0].devices, on_gpus), on_end)
+    if left and flags.cluster.slurm:
+        run_on_slurm(list(by_job), flags.cluster, flags.jobs, flags.grid.out, on_end)
+    elif left:
+        run_locally(list(by_job), _slots(left, flags), on_end)
     return failed
+
+
+def _slots(left: list[Batch], flags: Compare) -> list[Slot]:
+    on_gpus = any(batch.runs[0].configuration.run.platform == "gpu" for batch in left)
+    return local_slots(len(left), flags.jobs, left[0].job.devices if left else 1, on_gpus)

@@ -1,11 +1,9 @@
 """`jaxgcrl doctor`: checks this machine, and says what a command would need on it."""
 
 import contextlib
-import dataclasses
 import platform
 import sys
 import tempfile
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,11 +16,11 @@ from ..envs.agreement import compare_steps
 from ..envs.fast_physics import describe_physics, takes_our_step
 from ..envs.registry import make_env, source_of
 from ..runs.display import duration, size
+from ..runs.estimate import PROCESS_BYTES, measure
 from ..runs.train import prepare, train
 from ..settings.configuration import package_versions
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
-from ..training.algorithm import Schedule
 from ..training.devices import describe_cores, host_memory
 from ..training.trainer import Trainer
 from .flags import last_value, train_flags
@@ -33,7 +31,6 @@ Gives the versions and devices, checks our physics against Brax's (in --env, if 
 unbroken one, and estimates the memory and time of the command that the flags make.
 Paste its output into a bug report."""
 _LARGEST_PHYSICS_ERROR = 1e-3
-_UPDATES_TIMED = 20
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -108,25 +105,11 @@ def _tiny_run(folder: Path, *lengths: int) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(stored_params(RunFolder(folder))[1])])
 
 
-def _estimate(whole: Trainer) -> None:
-    """Times a short iteration of the same networks, environments and rate of updates."""
-    agent, run, devices = whole.agent, whole.config, whole.devices
-    needed = whole.replay_bytes() // devices.count + whole.network_bytes()
-    saved = 3 * (whole.replay_bytes() + whole.network_bytes())
-    steps = min(max(round(_UPDATES_TIMED * agent.steps_per_update / run.num_envs), agent.chunk), agent.unroll_length)
-    capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
-    short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=0, max_replay_size=capacity)
-    env = whole.simulator.env
-    trainer = Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None), env, env)
-    trainer.compile()
-    needed += trainer.temporary_bytes()
-    print(f"memory    {size(needed)} of the device's {size(devices.memory())}, and about 1.5 GB for JAX itself")
-    print(f"disk      up to {size(saved)} of checkpoints", flush=True)
-    state, seconds = trainer.start(), []
-    for iteration in range(1, 4):
-        started = time.perf_counter()
-        state, _ = trainer.iterate(state, iteration)
-        seconds.append(time.perf_counter() - started)
-    rate = trainer.schedule.steps_per_iteration / min(seconds)
-    total = Schedule.of(agent, run).total_steps
-    print(f"time      about {duration(total / rate)} for {total:,} steps, at {rate:,.0f} steps/s, without evaluations")
+def _estimate(trainer: Trainer) -> None:
+    cost, schedule, memory = measure(trainer), trainer.schedule, trainer.devices.memory()
+    print(f"memory    {size(cost.memory_bytes)} of the device's {size(memory)}, and {size(PROCESS_BYTES)} for JAX")
+    print(f"disk      up to {size(cost.disk_bytes)} of checkpoints")
+    seconds = cost.training_seconds(schedule)
+    seconds += cost.evaluating_seconds(schedule, trainer.config, trainer.agent.unroll_length)
+    rate = f"{1 / cost.seconds_to_train:,.0f} steps/s"
+    print(f"time      about {duration(seconds)} for {schedule.total_steps:,} steps, at {rate}, with evaluations")

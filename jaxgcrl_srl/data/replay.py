@@ -105,6 +105,15 @@ class ReplayBuffer:
             size=jnp.minimum(self.size + steps, self.capacity),
         )
 
+    def travels(self, task: Task, unroll: Transitions) -> jax.Array:
+        """For the unroll just added, how far each step's achieved goal is from its episode's first: [envs, steps].
+
+        Of an episode that is longer than the buffer, the oldest stored step stands for the first.
+        """
+        back = jnp.minimum(unroll.age + jnp.arange(unroll.age.shape[1], 0, -1), self.capacity)
+        env, slot = jnp.arange(len(back))[:, None, None], (self.cursor[0] - back)[..., None] % self.capacity
+        return jnp.linalg.norm(unroll.achieved - self.observation[env, slot, jnp.array(task.goal_indices)], axis=-1)
+
     def sample(self, task: Task, key: jax.Array, size: int, chunk: int = 1, window: int = 0) -> Steps:
         """Uniform over the stored steps; with a `window`, over the steps of a random stretch of that many.
 

@@ -224,7 +224,9 @@ def _user_factory(name: str, identity: str | None) -> Callable[..., Env]:
         if re.search(r"-v\d+$", name):
             raise UserError(f"{name} looks like a Gymnasium id. {NOT_JAX}")
         known = [*env_names(), *MAZE_FILE_ENVS]
-        raise unknown_name("environment", name, known, "`jaxgcrl envs` lists them; your own is robot.xml or file.py:MyEnv.")
+        raise unknown_name(
+            "environment", name, known, "`jaxgcrl envs` lists them; your own is robot.xml or file.py:MyEnv."
+        )
     return factory
 
 
@@ -245,7 +247,7 @@ def entry_of(env: Env) -> Entry:
     if kind not in TASK_KINDS:
         raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
     sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
-    return Entry(sizes, "", lambda: env, kind=kind, robot="walker" * isinstance(env, RobotTask))
+    return Entry(sizes, "", lambda: env, kind=kind, robot="mjcf" * isinstance(env, RobotTask))
 
 
 def source_of(env: Env) -> dict[str, str | None]:

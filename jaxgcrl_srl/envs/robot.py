@@ -197,7 +197,9 @@ class _Stance:
 
 
 def _check_is_one_robot(model: mujoco.MjModel, name: str) -> None:
-    free = [model.body(body).name or "unnamed" for body in model.jnt_bodyid[model.jnt_type == mujoco.mjtJoint.mjJNT_FREE]]
+    free = [
+        model.body(body).name or "unnamed" for body in model.jnt_bodyid[model.jnt_type == mujoco.mjtJoint.mjJNT_FREE]
+    ]
     other_tasks = "For another task, write an environment: see docs/own-environments.md."
     if not free:
         raise UserError(f"{name} has no free joint, so it cannot walk. Add <freejoint/> to its torso. {other_tasks}")

@@ -15,10 +15,12 @@ class Actor(nn.Module):
     width: int
     depth: int
     action_size: int
+    dtype: str = "float32"
 
     @nn.compact
     def __call__(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        mean, spread = jnp.split(Encoder(self.width, self.depth, 2 * self.action_size, name="body")(x), 2, axis=-1)
+        body = Encoder(self.width, self.depth, 2 * self.action_size, self.dtype, name="body")
+        mean, spread = jnp.split(body(x), 2, axis=-1)
         return mean, _LOG_STD_MIN + (_LOG_STD_MAX - _LOG_STD_MIN) * (jnp.tanh(spread) + 1) / 2
 
 

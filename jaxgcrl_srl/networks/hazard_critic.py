@@ -29,6 +29,7 @@ class HazardCritic(nn.Module):
     embedding_size: int
     basis_rank: int
     num_bins: int
+    dtype: str = "float32"
     # ChronoSRL's changes.
     normalise_embeddings: bool = True
     occupancy_bins: int = 0
@@ -38,11 +39,11 @@ class HazardCritic(nn.Module):
         z_sa, z_g = self._embed(state_action, "state_action"), self._embed(goals, "goal")
         scale, shift = (Dense(self.embedding_size, name=name)(z_g) for name in ("scale", "shift"))
         z = (1 + _FILM_STRENGTH * scale) * z_sa + _FILM_STRENGTH * shift
-        hidden = Trunk(self.width, self.depth, name="head")(joined(z, z_g, z - z_g, z * z_g))
+        hidden = Trunk(self.width, self.depth, self.dtype, name="head")(joined(z, z_g, z - z_g, z * z_g))
         logits = basis_logits(hidden, self.num_bins, self.basis_rank, Dense)
         occupancy = Dense(self.occupancy_bins, name="occupancy")(hidden) if self.occupancy_bins else None
         return Prediction(logits, occupancy, z_sa, z_g)
 
     def _embed(self, x: jax.Array, name: str) -> jax.Array:
-        embedding = Encoder(self.width, self.encoder_depth, self.embedding_size, name=f"{name}_encoder")(x)
+        embedding = Encoder(self.width, self.encoder_depth, self.embedding_size, self.dtype, name=f"{name}_encoder")(x)
         return nn.LayerNorm(name=f"{name}_norm")(embedding) if self.normalise_embeddings else embedding

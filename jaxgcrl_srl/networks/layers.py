@@ -5,6 +5,7 @@ Layers are named explicitly because stored runs refer to their parameters by nam
 
 import contextlib
 import contextvars
+import functools
 import inspect
 from collections.abc import Iterator
 from typing import Any
@@ -36,6 +37,8 @@ class Dense(nn.Module):
 
     width: int
     kernel_init: Any = KERNEL_INIT
+    dtype: str = "float32"
+    """Of the factors of the products in a layer with `norm`. Their sums, and all else, have 32 bits."""
 
     @nn.compact
     def __call__(self, x: jax.Array, *norm: jax.Array) -> jax.Array:
@@ -43,9 +46,9 @@ class Dense(nn.Module):
         kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.width))
         bias, rows = self.param("bias", nn.initializers.zeros, (self.width,)), x.reshape(-1, x.shape[-1])
         if _IS_FUSED.get():
-            y = layer(rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
+            y = layer(self.dtype, rows, kernel, bias, *norm) if norm else _plus_bias(rows @ kernel, bias)
         else:
-            y = _plain_layer(rows, kernel, bias, *norm) if norm else rows @ kernel + bias
+            y = _plain_layer(self.dtype, rows, kernel, bias, *norm) if norm else rows @ kernel + bias
         return y.reshape(*x.shape[:-1], self.width)
 
 
@@ -54,6 +57,8 @@ class Trunk(nn.Module):
 
     width: int
     depth: int
+    dtype: str = "float32"
+    """Of the layers after the stem. In 16 bits, a position 28 m from the origin would be rounded by up to 6 cm."""
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -67,17 +72,18 @@ class Trunk(nn.Module):
     def _layer(self, x: jax.Array, number: int) -> jax.Array:
         scale = self.param(f"scale_{number}", nn.initializers.ones, (self.width,))
         shift = self.param(f"shift_{number}", nn.initializers.zeros, (self.width,))
-        return Dense(self.width, name=f"dense_{number}")(x, scale, shift)
+        return Dense(self.width, dtype=self.dtype if number else "float32", name=f"dense_{number}")(x, scale, shift)
 
 
 class Encoder(nn.Module):
     width: int
     depth: int
     size: int
+    dtype: str = "float32"
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        return Dense(self.size, name="out")(Trunk(self.width, self.depth, name="trunk")(x))
+        return Dense(self.size, name="out")(Trunk(self.width, self.depth, self.dtype, name="trunk")(x))
 
 
 def joined(*parts: jax.Array) -> jax.Array:
@@ -93,43 +99,51 @@ def run(network: nn.Module, params: dict[str, Any], *inputs: jax.Array, **option
     return network.apply({"params": params}, *inputs, **options)
 
 
-@jax.custom_vjp
-def layer(x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> jax.Array:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def layer(
+    dtype: str, x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array
+) -> jax.Array:
     """Dense, LayerNorm and Swish as one operation, whose gradient takes fewer passes than the automatic one."""
-    return _forward(x, kernel, bias, scale, shift)[0]
+    return _forward(dtype, x, kernel, bias, scale, shift)[0]
 
 
-@jax.jit
-def _plain_layer(*inputs: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _plain_layer(*inputs: Any) -> jax.Array:
     """Not through `_forward`'s own `jit`: JAX 0.4.25 can mistake the gradient of one that returns its inputs."""
     return inspect.unwrap(_forward)(*inputs)[0]
 
 
-@jax.jit
-def _forward(x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> Any:
+@functools.partial(jax.jit, static_argnums=0)
+def _forward(dtype: str, x: jax.Array, kernel: jax.Array, bias: jax.Array, scale: jax.Array, shift: jax.Array) -> Any:
     # Centring the parameters centres every row of the output, and there are fewer of them.
     kernel, bias = _centred(kernel), _centred(bias)
-    product = x @ kernel
+    product = _product(dtype, x, kernel)
     inverse_std = jax.lax.rsqrt(_row_mean((product + bias) ** 2) + _EPSILON)
     y = (product + bias) * inverse_std * scale + shift
     gate = 0.5 + 0.5 * jnp.tanh(0.5 * y)
     return y * gate, (x, kernel, bias, scale, shift, product, inverse_std, gate)
 
 
-@jax.jit
-def _backward(saved: Any, d_out: jax.Array) -> tuple[jax.Array, ...]:
+@functools.partial(jax.jit, static_argnums=0)
+def _backward(dtype: str, saved: Any, d_out: jax.Array) -> tuple[jax.Array, ...]:
     x, kernel, bias, scale, shift, product, inverse_std, gate = saved
     normal = (product + bias) * inverse_std
     # XLA would repeat this for each of its uses, but it never repeats a division.
     d_y = d_out * gate * (1 + (normal * scale + shift) * (1 - gate)) / (1 + 0 * scale)
     d_product = inverse_std * (d_y * scale - normal * _row_mean(d_y * scale * normal))
-    d_kernel, d_bias = _centred(x.T @ d_product), _centred(_batch_sum(d_product))
-    return d_product @ kernel.T, d_kernel, d_bias, _batch_sum(d_y * normal), _batch_sum(d_y)
+    d_kernel, d_bias = _centred(_product(dtype, x.T, d_product)), _centred(_batch_sum(d_product))
+    return _product(dtype, d_product, kernel.T), d_kernel, d_bias, _batch_sum(d_y * normal), _batch_sum(d_y)
 
 
 @jax.custom_vjp
 def _plus_bias(x: jax.Array, bias: jax.Array) -> jax.Array:
     return x + bias
+
+
+def _product(dtype: str, left: jax.Array, right: jax.Array) -> jax.Array:
+    if dtype == "float32":
+        return left @ right
+    return jnp.matmul(left.astype(dtype), right.astype(dtype), preferred_element_type=jnp.float32)
 
 
 def _batch_sum(x: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
+from ..grouping import bunch
 from ..training.evaluation import Arrivals
 from .published import counterpart
 from .runs import (
@@ -24,7 +25,6 @@ from .runs import (
     Group,
     Run,
     Study,
-    bunch,
     limits_of,
     moving_with,
 )

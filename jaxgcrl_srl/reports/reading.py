@@ -9,13 +9,14 @@ from pathlib import Path
 
 from ..agents.registry import BUILT_IN_AGENTS
 from ..errors import UserError
+from ..grouping import bunch
 from ..settings.configuration import NAMES_OF_ENVS, OBJECTS, same_envs
 from ..settings.fields import defaults_of
 from ..settings.run import BOOKKEEPING, RECORDS, RunSettings
 from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..user_code import short_name
-from .runs import GRID_FILE, PLACE, Group, Run, Study, as_key, bunch
+from .runs import GRID_FILE, PLACE, Group, Run, Study, as_key
 
 
 def read_study(folder: Path, last: int = 1) -> Study:

@@ -3,14 +3,14 @@
 import functools
 import json
 import zlib
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..envs.built_in import BUILT_IN_ENVS
+from ..grouping import bunch
 from ..settings.merge import default_name
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
@@ -43,8 +43,6 @@ MAIN_SCORES = ("success_rate", "goal_occupancy")
 PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_version")
 _TASK_SETTINGS = (*PLACE, "episode_length", "action_repeat", "backend", "task")
 _SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k", "env_version": "version"}
-
-Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,14 +170,6 @@ def limits_of(metric: str) -> tuple[float, float]:
     if metric not in {score.metric for score in SCORES.values()}:
         return -np.inf, np.inf
     return 0.0, 1.0 if metric in (SUCCESS_RATE, EXIT, COMMON_EXIT) else np.inf
-
-
-def bunch(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    """The items that share a key, in the order in which they came."""
-    bunches = defaultdict(list)
-    for item in items:
-        bunches[key(item)].append(item)
-    return list(bunches.values())
 
 
 def as_key(value: Any) -> str:

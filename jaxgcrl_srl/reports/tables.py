@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import unknown_name
+from ..grouping import bunch
 from .fairness import unequal_settings
 from .published import published, verdicts
-from .runs import MAIN_SCORES, SCORES, Group, Study, bunch, limits_of
+from .runs import MAIN_SCORES, SCORES, Group, Study, limits_of
 from .statistics import SEEDS_FOR_AN_INTERVAL, Estimate, interquartile_mean, probability_of_improvement
 
 _STAYING = {name: score for name, score in SCORES.items() if name not in MAIN_SCORES}

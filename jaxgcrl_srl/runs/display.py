@@ -66,7 +66,7 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
         )
 
 
-def size(count: int) -> str:
+def size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
 
 
@@ -78,9 +78,9 @@ def duration(seconds: float) -> str:
 
 
 class ProgressDisplay:
-    def __init__(self, total: int, steps: int, warm_up_steps: int) -> None:
+    def __init__(self, total: int, steps: int, warm_up_steps: int, label: str = "") -> None:
         """Steps up to `warm_up_steps` are collected without updates, so they say nothing of the time left."""
-        self._total, self._warm_up_steps = total, warm_up_steps
+        self._total, self._warm_up_steps, self._label = total, warm_up_steps, label
         self._since, self._last_line, self._scores = (steps, time.monotonic()), time.monotonic(), ""
         layout = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} {desc}"
         self._bar = tqdm(total=total, initial=steps, unit_scale=True, bar_format=layout, file=sys.stdout, disable=None)
@@ -99,7 +99,7 @@ class ProgressDisplay:
             self._bar.set_description_str(status + self._scores, refresh=bool(row))
             self._bar.update(steps - self._bar.n)
         elif row or now - self._last_line > _SECONDS_BETWEEN_LINES:
-            print(f"step {steps:,} of {self._total:,}: {status}{self._scores}", flush=True)
+            print(f"{self._label}step {steps:,} of {self._total:,}: {status}{self._scores}", flush=True)
             self._last_line = now
 
     def close(self) -> None:

@@ -1,8 +1,10 @@
 """Trains an agent on our loop, or resumes it, and saves by the clock, at evaluations and on signals."""
 
+import contextlib
 import dataclasses
 import logging
 import time
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import jax
@@ -19,7 +21,7 @@ from ..training.loop import Loop, Progress
 from ..training.probe import probe
 from ..training.trainer import Trainer, TrainState
 from .display import show_summary, size, warn_if_slow
-from .runner import Runner, Watch
+from .runner import Runner
 from .signals import Stopped, StopRequests
 
 log = logging.getLogger(__name__)
@@ -30,87 +32,54 @@ _SAVING_FRACTION, _QUICK_SAVE_SECONDS = 0.05, 1.0
 
 class LoopRunner(Runner):
     def train(self) -> None:
-        configuration, run = self.configuration, self.configuration.run
-        is_elsewhere = configuration.training.world != configuration.evaluation.world
-        trainer = Trainer(configuration.agent, run, self.train_env, self.eval_env)
-        schedule, has_begun = trainer.schedule, Checkpoints(self.folder.checkpoints).newest_first()
-        borrowed = _borrowed_params(run.init_from, trainer) if run.init_from and not has_begun else None
-        with self._claimed(schedule.total_steps, borrowed[0] if borrowed else None) as config:
-            if has_begun and all(checkpoint.is_archived for checkpoint in has_begun):
-                if has_begun[0].step != schedule.total_steps or not self.folder.is_finished():
-                    raise UserError(
-                        f"the state-* files in {self.folder.checkpoints} have been deleted, so this run cannot go on. "
-                        f"Its policy is intact, and `--init-from {self.folder.path}` starts a new run from it."
-                    )
-                print(f"This run has already made its {schedule.total_steps:,} steps.")
+        with self.opened(self.trainer()) as begun:
+            if begun is None:
+                return
+            print("Compiling…", flush=True)
+            probe(self.train_env, self.configuration.run.episode_length)
+            begun.trainer.compile()
+            loop = Loop(begun.trainer, begun.state(), begun.progress)
+            with StopRequests() as stop:
+                for _ in begun.rounds(loop, lambda: stop.received):
+                    pass
+
+    def trainer(self) -> Trainer:
+        return Trainer(self.configuration.agent, self.configuration.run, self.train_env, self.eval_env)
+
+    @contextlib.contextmanager
+    def opened(self, trainer: Trainer, is_quiet: bool = False) -> Iterator["OpenRun | None"]:
+        """Holds the folder, and gives what is left to do, if anything is. The trainer may be another seed's."""
+        run, trainer = self.configuration.run, trainer.for_seed(self.configuration.run.seed)
+        saved = Checkpoints(self.folder.checkpoints).newest_first()
+        borrowed = _borrowed_params(run.init_from, trainer) if run.init_from and not saved else None
+        with self._claimed(trainer.schedule.total_steps, borrowed[0] if borrowed else None) as config:
+            if saved and all(checkpoint.is_archived for checkpoint in saved):
+                self._check_archive_is_finished(saved[0], trainer.schedule.total_steps)
+                yield None
                 return
             checkpoint = self._last_good_checkpoint()
             progress = checkpoint.progress() if checkpoint else Progress()
+            begun = OpenRun(self, trainer, config, progress, checkpoint, borrowed[1] if borrowed else None)
             if is_first_process():
-                # A resumed run's is written with its next checkpoint, so a mistyped length or a stray edit is not kept.
-                if not checkpoint:
-                    self.folder.write_config(config)
-                elif progress.iterations >= schedule.iterations:
-                    length = {name: config[name] for name in ("total_env_steps", "planned_steps")}
-                    self.folder.write_config(self.folder.config() | length)
-                self.folder.write_rows(progress.rows)
-            if progress.iterations >= schedule.iterations and not progress.loss_count:
+                begun.write_start()
+            if progress.iterations >= trainer.schedule.iterations and not progress.loss_count:
                 print(
-                    f"This run ({config['title']}, preset {configuration.preset}) has already made its "
-                    f"{schedule.total_steps:,} steps. Raise --total-env-steps for more."
+                    f"This run ({config['title']}, preset {self.configuration.preset}) has already made its "
+                    f"{trainer.schedule.total_steps:,} steps. Raise --total-env-steps for more."
                 )
+                yield None
                 return
-            memory = f"{size(trainer.replay_bytes())} of replay buffer, {size(trainer.network_bytes())} of networks"
-            show_summary(configuration, config, self.train_env, trainer.devices.describe(), memory)
-            if getattr(configuration.agent, "landmarks", 0) and is_elsewhere:
-                log.warning(OTHER_WORLD)
-            warn_if_slow(configuration, trainer, schedule.iterations - progress.iterations)
-            if checkpoint:
-                print(f"Resuming from the last good checkpoint, at step {checkpoint.step:,}, with the run's settings.")
-            print("Compiling…", flush=True)
-            probe(self.train_env, run.episode_length)
-            trainer.compile()
-            loop = Loop(trainer, _restored(trainer, checkpoint) if checkpoint else _start(trainer, borrowed), progress)
-            warm_up_steps = schedule.warm_up * schedule.steps_per_iteration
-            with StopRequests() as stop, self._watched(config, loop.steps, warm_up_steps) as watch:
-                self._run(loop, config, stop, watch)
+            if not is_quiet:
+                begun.introduce()
+            yield begun
 
-    def _run(self, loop: Loop, config: Config, stop: StopRequests, watch: Watch) -> None:
-        run = self.configuration.run
-        last_saved, save_seconds = time.monotonic(), 0.0
-        for row in loop.run():
-            waited = time.monotonic() - last_saved
-            cheap = save_seconds < max(_QUICK_SAVE_SECONDS, _SAVING_FRACTION * waited)
-            ending = loop.progress.iterations >= loop.trainer.schedule.iterations
-            due = waited >= 60 * run.checkpoint_minutes or bool(row and (cheap or ending))
-            due_anywhere, stopping = largest_of_all_processes(due, stop.received)
-            if row and loop.arrivals and is_first_process():
-                self.folder.write_arrivals(loop.steps, loop.arrivals)
-                for folder in (self.folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir):
-                    if folder:
-                        save_snapshot(Path(folder), loop.steps, loop.params)
-            if due_anywhere or stopping:
-                started = time.monotonic()
-                self._save(loop, config)
-                last_saved = time.monotonic()
-                save_seconds = last_saved - started
-            # After the save, so that a run whose metrics say that it has finished has its last checkpoint.
-            if row and is_first_process():
-                self.folder.write_rows(loop.progress.rows)
-            try:
-                watch(loop.steps, row, lambda: loop.params)
-            except BrokenPipeError:
-                # The reader of the output has left, as under `| head`. Other processes would not join in a save.
-                if not due_anywhere and jax.process_count() == 1:
-                    self._save(loop, config)
-                raise
-            if stopping and not (row and ending):
-                raise Stopped(stopping, f"Saved at step {loop.steps:,}; the same command goes on from there.")
-
-    def _save(self, loop: Loop, config: Config) -> None:
-        if is_first_process():
-            self.folder.write_config(config)
-        Checkpoints(self.folder.checkpoints).save(loop.steps, loop.params, (loop.state, loop.progress))
+    def _check_archive_is_finished(self, newest: Checkpoint, total_steps: int) -> None:
+        if newest.step != total_steps or not self.folder.is_finished():
+            raise UserError(
+                f"the state-* files in {self.folder.checkpoints} have been deleted, so this run cannot go on. "
+                f"Its policy is intact, and `--init-from {self.folder.path}` starts a new run from it."
+            )
+        print(f"This run has already made its {total_steps:,} steps.")
 
     def _last_good_checkpoint(self) -> Checkpoint | None:
         checkpoint = Checkpoints(self.folder.checkpoints).for_resume()
@@ -121,6 +90,87 @@ class LoopRunner(Runner):
         if checkpoint is None and self.folder.config_file.exists():
             print("This run stopped before its first checkpoint, so it starts from the beginning.")
         return checkpoint
+
+
+@dataclasses.dataclass(frozen=True)
+class OpenRun:
+    """A run that holds its folder, and has steps left to make."""
+
+    runner: LoopRunner
+    trainer: Trainer
+    config: Config
+    progress: Progress
+    checkpoint: Checkpoint | None
+    borrowed: Params | None
+
+    def write_start(self) -> None:
+        """A resumed run's config.json waits for its next checkpoint, so that a mistyped length is not kept."""
+        folder = self.runner.folder
+        if not self.checkpoint:
+            folder.write_config(self.config)
+        elif self.progress.iterations >= self.trainer.schedule.iterations:
+            length = {name: self.config[name] for name in ("total_env_steps", "planned_steps")}
+            folder.write_config(folder.config() | length)
+        folder.write_rows(self.progress.rows)
+
+    def introduce(self) -> None:
+        configuration, trainer = self.runner.configuration, self.trainer
+        memory = f"{size(trainer.replay_bytes())} of replay buffer, {size(trainer.network_bytes())} of networks"
+        show_summary(configuration, self.config, self.runner.train_env, trainer.devices.describe(), memory)
+        is_elsewhere = configuration.training.world != configuration.evaluation.world
+        if getattr(configuration.agent, "landmarks", 0) and is_elsewhere:
+            log.warning(OTHER_WORLD)
+        warn_if_slow(configuration, trainer, trainer.schedule.iterations - self.progress.iterations)
+        if self.checkpoint:
+            print(f"Resuming from the last good checkpoint, at step {self.checkpoint.step:,}, with the run's settings.")
+
+    def state(self) -> TrainState:
+        return _restored(self.trainer, self.checkpoint) if self.checkpoint else _start(self.trainer, self.borrowed)
+
+    def rounds(self, loop: Loop, signal: Callable[[], int], label: str = "") -> Generator[None, None, None]:
+        """Yields after each iteration and each evaluation. `signal` gives that of a request to stop, or 0."""
+        run, schedule, folder = self.runner.configuration.run, self.trainer.schedule, self.runner.folder
+        last_saved, save_seconds = time.monotonic(), 0.0
+        warm_up_steps = schedule.warm_up * schedule.steps_per_iteration
+        with self.runner._watched(self.config, loop.steps, warm_up_steps, label) as watch:
+            for row in loop.run():
+                waited = time.monotonic() - last_saved
+                cheap = save_seconds < max(_QUICK_SAVE_SECONDS, _SAVING_FRACTION * waited)
+                ending = loop.progress.iterations >= schedule.iterations
+                due = waited >= 60 * run.checkpoint_minutes or bool(row and (cheap or ending))
+                due_anywhere, stopping = largest_of_all_processes(due, signal())
+                if row and is_first_process():
+                    self._keep_evaluation(loop)
+                if due_anywhere or stopping:
+                    started = time.monotonic()
+                    self._save(loop)
+                    last_saved = time.monotonic()
+                    save_seconds = last_saved - started
+                # After the save, so that a run whose metrics say that it has finished has its last checkpoint.
+                if row and is_first_process():
+                    folder.write_rows(loop.progress.rows)
+                try:
+                    watch(loop.steps, row, lambda: loop.params)
+                except BrokenPipeError:
+                    # The reader of the output has left, as under `| head`. Other processes would not join in a save.
+                    if not due_anywhere and jax.process_count() == 1:
+                        self._save(loop)
+                    raise
+                if stopping and not (row and ending):
+                    raise Stopped(stopping, f"Saved at step {loop.steps:,}; the same command goes on from there.")
+                yield
+
+    def _keep_evaluation(self, loop: Loop) -> None:
+        run, folder = self.runner.configuration.run, self.runner.folder
+        assert loop.arrivals
+        folder.write_arrivals(loop.steps, loop.arrivals)
+        for place in filter(None, (folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir)):
+            save_snapshot(Path(place), loop.steps, loop.params)
+
+    def _save(self, loop: Loop) -> None:
+        if is_first_process():
+            self.runner.folder.write_config(self.config)
+        Checkpoints(self.runner.folder.checkpoints).save(loop.steps, loop.params, (loop.state, loop.progress))
 
 
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
@@ -155,9 +205,9 @@ def _restored(trainer: Trainer, checkpoint: Checkpoint) -> TrainState:
     return dataclasses.replace(state, episodes=dataclasses.replace(state.episodes, state=filled))
 
 
-def _start(trainer: Trainer, borrowed: tuple[int, Params] | None) -> TrainState:
+def _start(trainer: Trainer, borrowed: Params | None) -> TrainState:
     state = trainer.start()
     if borrowed is None:
         return state
-    params = jax.jit(lambda: borrowed[1], out_shardings=trainer.devices.repeated)()
+    params = jax.jit(lambda: borrowed, out_shardings=trainer.devices.repeated)()
     return TrainState(Learner(params, state.learner.optimiser), state.episodes, state.replay)

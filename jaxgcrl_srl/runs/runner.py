@@ -61,16 +61,16 @@ class Runner:
             except BrokenPipeError:
                 raise
             except (RunError, OSError) as error:
-                raise RunError(f"{error}\n{self._what_is_kept()}") from error
+                raise RunError(f"{error}\n{self.what_is_kept()}") from error
 
-    def _what_is_kept(self) -> str:
+    def what_is_kept(self) -> str:
         saved = Checkpoints(self.folder.checkpoints).newest_first()
         if not saved:
             return "No checkpoint had been saved yet."
         return f"The last good checkpoint, at step {saved[0].step:,}, is intact."
 
     @contextlib.contextmanager
-    def _watched(self, config: Config, steps: int, warm_up_steps: int) -> Iterator[Watch]:
+    def _watched(self, config: Config, steps: int, warm_up_steps: int, label: str = "") -> Iterator[Watch]:
         """Gives a function to call after each iteration, which feeds the display, Weights & Biases and the callback."""
         if not is_first_process():
             yield lambda *_: None
@@ -79,7 +79,7 @@ class Runner:
         mirror = WandbMirror(self.folder, config) if run.log_wandb else None
         act = functools.partial(agent.act_chunk, Task.of(self.train_env))
         viewer = EpisodeViewer(self.eval_env, act, run.vis_length or run.episode_length, run.action_repeat)
-        display, ending = ProgressDisplay(config["planned_steps"], steps, warm_up_steps), None
+        display, ending = ProgressDisplay(config["planned_steps"], steps, warm_up_steps, label), None
 
         def watch(steps: int, row: Metrics | None, params: Callable[[], Params]) -> None:
             nonlocal evaluations

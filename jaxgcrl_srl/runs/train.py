@@ -13,7 +13,7 @@ from brax.envs import Env
 from ..agents.agent import chosen_settings
 from ..agents.registry import agent_name, find_agent
 from ..envs.registry import EnvSpec, env_settings
-from ..settings.configuration import Configuration
+from ..settings.configuration import Build, Configuration
 from ..settings.merge import resolve
 from ..settings.run import RunSettings
 from ..store.folder import RunFolder
@@ -69,9 +69,9 @@ def train(agent: Any = None, env: Any = None, *, callback: Callback | None = Non
     return Run(folder.path, folder.config(), folder.rows())
 
 
-def prepare(settings: Mapping[str, Any]) -> tuple[Configuration, Env, Env]:
+def prepare(settings: Mapping[str, Any], build: Build | None = None) -> tuple[Configuration, Env, Env]:
     """Starts JAX on the devices that the settings ask for, and builds the environments. It writes nothing."""
-    build = functools.cache(EnvSpec.build)
+    build = build or functools.cache(EnvSpec.build)
     configuration = resolve(settings, build, _start_jax)
     train_env, eval_env = configuration.make_envs(build)
     return configuration.for_env(train_env), train_env, eval_env

@@ -1,6 +1,7 @@
 """The one path from flags to a configuration: the preset, under the run's folder, under --config, under the flags."""
 
 import contextlib
+import dataclasses
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -10,7 +11,7 @@ from typing import Any
 from .. import user_code
 from ..agents.extensions import ActorCritic
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
-from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, maze_file_env
+from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry, maze_file_env
 from ..envs.layouts import Layout
 from ..envs.maze_file import read_maze
 from ..envs.registry import EnvSpec, check_name, entry_of
@@ -51,7 +52,7 @@ def resolve(
     chosen |= _implied(chosen)
     run = from_settings(RunSettings, _preset(kind, chosen) | chosen)
     start(run, chosen)
-    entry = BUILT_IN_ENVS.get(run.env) or entry_of(build(env_specs(run, chosen)[0]))
+    entry = _built_in(chosen) or entry_of(build(env_specs(run, chosen)[0]))
     preset = kind.preset(chosen["preset"], entry, entry.sizes.action)
     if "episode_length" in chosen and not issubclass(kind, ActorCritic):
         # As in JaxGCRL, its flag is for training too.
@@ -68,8 +69,16 @@ def agent_of(flags: Config) -> str:
 
 def _preset(kind: Any, settings: Config) -> Config:
     """As far as it is known without building an environment."""
-    entry = BUILT_IN_ENVS.get(settings["env"])
+    entry = _built_in(settings)
     return kind.preset(settings["preset"], entry, entry.sizes.action if entry else 1)
+
+
+def _built_in(settings: Config) -> Entry | None:
+    """A maze's has the scale of this run."""
+    entry, scale = BUILT_IN_ENVS.get(settings["env"]), settings.get("maze_size_scaling")
+    if entry is None or entry.scale is None or scale is None:
+        return entry
+    return dataclasses.replace(entry, scale=typed("maze_size_scaling", scale, float))
 
 
 def with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
@@ -126,7 +135,7 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
 
 def _from_its_preset(kind: Any, config: Config) -> set[str]:
     """The settings of a stored run that have its preset's value."""
-    entry, size = BUILT_IN_ENVS.get(config["env"]), config["task"]["action_size"]
+    entry, size = _built_in(config), config["task"]["action_size"]
     usual = defaults_of(RunSettings, kind)
     # The preset may be one that only a user's agent has.
     with contextlib.suppress(UserError):

@@ -1,19 +1,22 @@
 """From the settings of `jaxgcrl compare` to its runs."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..agents.extensions import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
+from ..grouping import bunch
+from ..runs.together import cell_of
 from ..settings.configuration import Build, Configuration, edits_since
 from ..settings.fields import canonical, fields_of, json_object, typed, unknown_setting
 from ..settings.merge import check_code_is_trusted, file_safe, resolve, with_config_file
@@ -23,7 +26,7 @@ from ..store.migrations import Config
 from ..training.algorithm import ceil_div
 from ..upstream import own_agents
 from ..user_code import distinct_names, short_name
-from .job import Job
+from .job import NEXT_RUN, Job
 
 AXES = {"depths": "depth", "dwells": "dwell", "maze_size_scalings": "maze_size_scaling"}
 """The axes that have a flag of their own, and the setting that each varies."""
@@ -125,6 +128,30 @@ class PlannedRun:
     def _config(self) -> Config:
         envs = self.configuration.make_envs(self.build)
         return self.configuration.for_env(envs[0]).to_config(*envs)
+
+
+class Batch(NamedTuple):
+    """The runs that one job trains."""
+
+    job: Job
+    runs: list[PlannedRun]
+
+
+def batches(runs: list[PlannedRun], together: bool) -> list[Batch]:
+    """With `together`, the seeds of a cell share a job, if their agent is on our loop."""
+
+    def batch(seeds: list[PlannedRun]) -> Batch:
+        job, name = seeds[0].job, seeds[0].job.name.rpartition("_s")[0]
+        if len(seeds) == 1:
+            return Batch(job, seeds)
+        arguments = tuple(word for run in seeds for word in (*run.job.arguments, NEXT_RUN))
+        log = job.log.with_name(f"{name.rpartition('/')[2]}.log")
+        return Batch(dataclasses.replace(job, name=name, arguments=arguments, log=log, verb="_seeds"), seeds)
+
+    if together and any(run.job.devices > 1 for run in runs):
+        raise UserError("--vmap-seeds puts several runs on one device, so it does not go with several --devices.")
+    cells = bunch(runs, lambda run: cell_of(run.configuration) if together and run.job.resumes else run.job.name)
+    return list(map(batch, cells))
 
 
 def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:

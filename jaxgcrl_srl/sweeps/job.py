@@ -8,6 +8,8 @@ from typing import Any
 
 from ..user_code import python_command
 
+NEXT_RUN = "--next-run"
+"""Stands between the flags of the runs of one job."""
 _NEW_ATTEMPT = "--- starting ---"
 
 
@@ -20,10 +22,11 @@ class Job:
     log: Path
     devices: int
     resumes: bool
+    verb: str = "train"
 
     def start(self, *extra: str, **options: Any) -> "subprocess.Popen[bytes]":
         self.log.parent.mkdir(parents=True, exist_ok=True)
-        command = [*python_command("from jaxgcrl_srl.cli import main; main()"), "train", *self.arguments, *extra]
+        command = [*python_command("from jaxgcrl_srl.cli import main; main()"), self.verb, *self.arguments, *extra]
         with self.log.open("ab", buffering=0) as log:
             log.write(f"{_NEW_ATTEMPT}\n".encode())
             return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options)
@@ -36,4 +39,10 @@ class Job:
         causes = re.findall(r"(?m)^(?:error:|stopped by).*", attempt) or re.findall(
             r"(?m)^[\w.]+(?:Error|Exception)\b.*", before_exit
         )
-        return (causes or attempt.splitlines() or ["it did not start"])[-1]
+        # In the log of several seeds, one that failed alone is named.
+        return (
+            [cause for cause in causes if f"{self.name}: " in cause]
+            or causes
+            or attempt.splitlines()
+            or ["it did not start"]
+        )[-1]

@@ -1,4 +1,4 @@
-"""Runs jobs side by side on this machine: one to a GPU, or one to a share of the cores."""
+"""Runs jobs side by side on this machine: each on a GPU or a share of one, or on a share of the cores."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import UserError
 from ..runs.signals import Stopped, StopRequests
-from ..training.devices import gpu_names, host_memory, usable_cores
+from ..training.devices import MEMORY_FRACTIONS, gpu_names, host_memory, usable_cores
 from .job import Job
 
 _POLL_SECONDS = 0.2
@@ -26,13 +26,19 @@ class Slot:
 
     gpus: tuple[str, ...] = ()
     cores: tuple[int, ...] = ()
+    sharers: int = 1
+    """The jobs that its GPUs hold at once."""
 
     def __str__(self) -> str:
         return f"GPU {','.join(self.gpus)}" if self.gpus else f"core {','.join(map(str, self.cores))}"
 
     def start(self, job: Job) -> "subprocess.Popen[bytes]":
         if self.gpus:
-            return job.start(env=os.environ | {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus)})
+            own = {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus)}
+            limits = {name: float(os.environ[name]) for name in MEMORY_FRACTIONS if name in os.environ}
+            return job.start(
+                env=os.environ | own | {name: f"{all_ / self.sharers:.3g}" for name, all_ in limits.items()}
+            )
         with _pinned_to(self.cores):
             return job.start()
 
@@ -42,8 +48,9 @@ def local_slots(jobs: int, at_once: int | None, devices: int, on_gpus: bool = Tr
     if gpus:
         if devices > len(gpus):
             raise UserError(f"--devices {devices} is more than the {len(gpus)} GPUs here.")
-        groups = [Slot(gpus=tuple(gpus[i : i + devices])) for i in range(0, len(gpus) - devices + 1, devices)]
-        return groups[: min(jobs, at_once or jobs)]
+        groups = [tuple(gpus[i : i + devices]) for i in range(0, len(gpus) - devices + 1, devices)]
+        taken = [groups[number % len(groups)] for number in range(min(jobs, at_once or len(groups)))]
+        return [Slot(gpus=group, sharers=taken.count(group)) for group in taken]
     fitting = max(min(len(cores) // devices, int(host_memory() // _BYTES_FOR_A_JOB)), 1)
     count = max(min(jobs, at_once or fitting), 1)
     shares = np.array_split(np.resize(cores, max(count, len(cores))), count)
@@ -56,7 +63,7 @@ def visible_gpus() -> list[str]:
     return gpu_names() if has_support and os.environ.get("JAX_PLATFORMS") != "cpu" else []
 
 
-def run_locally(jobs: list[Job], slots: list[Slot], on_end: Callable[[Job], None]) -> None:
+def run_locally(jobs: list[Job], slots: list[Slot], on_end: Callable[[Job], None], doing: str = "started") -> None:
     """A signal is passed on to the running jobs, which save and leave; then Stopped is raised."""
     waiting, free = list(jobs), list(slots)
     running: dict[subprocess.Popen[bytes], tuple[Job, Slot]] = {}
@@ -64,7 +71,7 @@ def run_locally(jobs: list[Job], slots: list[Slot], on_end: Callable[[Job], None
         while (waiting or running) and not stop.received:
             while waiting and free:
                 job, slot = waiting.pop(0), free.pop(0)
-                print(f"started   {job.name} on {slot}", flush=True)
+                print(f"{doing:10}{job.name} on {slot}", flush=True)
                 running[slot.start(job)] = job, slot
             time.sleep(_POLL_SECONDS)
             for process in [process for process in running if process.poll() is not None]:

@@ -23,7 +23,9 @@ from ..networks.layers import joined
 
 log = logging.getLogger(__name__)
 
-_AXIS = "devices"
+MEMORY_FRACTIONS = ("XLA_PYTHON_CLIENT_MEM_FRACTION", "XLA_CLIENT_MEM_FRACTION")
+"""The two names of the variable that limits how much of a GPU JAX takes. It refuses to have both."""
+_AXIS, _BLACKWELL = "devices", 10
 SPLIT, REPEATED = PartitionSpec(_AXIS), PartitionSpec()
 
 
@@ -59,7 +61,7 @@ class Devices:
         """Tells the compiler that every device is to hold all of these traced arrays."""
         return tree if self.count == 1 else jax.lax.with_sharding_constraint(tree, self.repeated)
 
-    def put(self, numbers: int | list[int]) -> jax.Array:
+    def put(self, numbers: Any) -> jax.Array:
         """On every device."""
         array = np.array(numbers, dtype=np.uint32)
         return jax.make_array_from_callback(array.shape, self.repeated, lambda _: array)
@@ -70,7 +72,7 @@ class Devices:
         return kind if self.count == 1 else f"{self.count} devices ({kind})"
 
     def memory(self) -> int:
-        """The bytes that one device can hold."""
+        """The bytes that one device can hold. Of a GPU, that is the fraction which JAX may take."""
         local = self.mesh.local_devices
         return (local[0].memory_stats() or {}).get("bytes_limit") or host_memory() // len(local)
 
@@ -167,6 +169,23 @@ def gpu_names() -> list[str]:
     return listed.stdout.split() if listed.returncode == 0 else []
 
 
+def share_gpu_memory() -> None:
+    """JAX would take 75% of a GPU at once, and never more. This way runs can share one, and a large run can fill it."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not os.environ.keys() & MEMORY_FRACTIONS:
+        os.environ[MEMORY_FRACTIONS[0]] = "0.9"
+
+
+def check_can_compile(device: Any) -> None:
+    """The XLA of JAX 0.4.25 is older than Blackwell, and fails on it with a message about `ptxas`."""
+    capability = float(getattr(device, "compute_capability", 0)) if "cuda" in repr(device).lower() else 0
+    if capability >= _BLACKWELL and jax.__version__.startswith("0.4."):
+        raise UserError(
+            f"JAX {jax.__version__} cannot compile for the {device.device_kind}. Under Python 3.13 this brings a JAX "
+            "that can: pip install '.[cuda]' && pip install --no-deps jaxgcrl==0.2.8. See docs/install.md."
+        )
+
+
 def start_platform(wanted: str | None) -> str:
     """Starts JAX, and returns cpu, gpu or tpu. With a CUDA build of JAX and no GPU, that is the CPU."""
     failure = ""
@@ -179,6 +198,7 @@ def start_platform(wanted: str | None) -> str:
             jax.config.update("jax_platforms", "cpu")
     found = "none" if failure and wanted not in (None, "cpu") else jax.default_backend()
     if wanted in (None, found):
+        check_can_compile(jax.local_devices()[0])
         return found
     settings = [
         f"{name}={os.environ[name]}" for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES") if name in os.environ

@@ -4,14 +4,17 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..errors import RunError
 from .algorithm import Metrics, Params
 from .devices import to_host
-from .evaluation import GOAL_TESTS_DISAGREE, Arrivals, goal_tests_disagree, intact, summarise
+from .evaluation import GOAL_TESTS_DISAGREE, Arrivals, Rollouts, goal_tests_disagree, intact, summarise
 from .trainer import Trainer, TrainState
 
 log = logging.getLogger(__name__)
+
+_FEW_MOVES = 0.1
 
 
 @dataclass
@@ -23,6 +26,9 @@ class Progress:
     """Seconds spent collecting and learning; not compiling, evaluating or saving."""
     episodes: int = 0
     blowups: int = 0
+    recent_episodes: int = 0
+    recent_moves: int = 0
+    """The episodes that have ended since the last evaluation, and those of them whose achieved goal moved."""
     losses: dict[str, float] = field(default_factory=dict)
     """Summed over the iterations that have learned since the last evaluation."""
     loss_count: int = 0
@@ -31,15 +37,19 @@ class Progress:
 
 
 class Loop:
-    def __init__(self, trainer: Trainer, state: TrainState, progress: Progress) -> None:
-        self.trainer, self.state, self.progress = trainer, state, progress
+    def __init__(self, trainer: Trainer, state: Any, progress: Progress) -> None:
+        self.trainer, self._state, self.progress = trainer, state, progress
         self.arrivals: Arrivals | None = None
         """Of the latest evaluation."""
-        self._warned = False
+        self._warned = self._was_stuck = False
 
     @property
     def steps(self) -> int:
         return self.progress.iterations * self.trainer.schedule.steps_per_iteration
+
+    @property
+    def state(self) -> TrainState:
+        return self._state
 
     @property
     def params(self) -> Params:
@@ -57,11 +67,12 @@ class Loop:
             yield None
 
     def _iterate(self) -> None:
-        progress, started = self.progress, time.perf_counter()
-        self.state, outcome = self.trainer.iterate(self.state, progress.iterations)
-        progress.walltime += time.perf_counter() - started
+        progress, (outcome, seconds) = self.progress, self._outcome()
+        progress.walltime += seconds
         progress.iterations += 1
         progress.episodes += int(outcome["episodes"])
+        progress.recent_episodes += int(outcome["episodes"])
+        progress.recent_moves += int(outcome["moved"])
         progress.blowups += int(outcome["blowups"])
         if "losses" not in outcome:
             return
@@ -71,9 +82,18 @@ class Loop:
         for name, value in outcome["losses"].items():
             progress.losses[name] = progress.losses.get(name, 0.0) + float(value)
 
+    def _outcome(self) -> tuple[Metrics, float]:
+        """Of the next iteration, and its seconds."""
+        started = time.perf_counter()
+        self._state, outcome = self.trainer.iterate(self._state, self.progress.iterations)
+        return outcome, time.perf_counter() - started
+
+    def _rollouts(self) -> Rollouts:
+        return self.trainer.evaluate(self._state.learner.params, self.progress.iterations)
+
     def _evaluate(self) -> Metrics:
         trainer, progress, started = self.trainer, self.progress, time.perf_counter()
-        rollouts = trainer.evaluate(self.state.learner.params, progress.iterations)
+        rollouts = self._rollouts()
         self.arrivals = Arrivals.of(intact(rollouts).inside, trainer.config.action_repeat)
         # The relabeler sees only the last of an action's repeated steps.
         if not self._warned and trainer.config.action_repeat == 1 and goal_tests_disagree(rollouts):
@@ -87,13 +107,26 @@ class Loop:
             **self._training_metrics(),
         }
         progress.rows.append(row)
-        progress.losses, progress.loss_count = {}, 0
+        progress.losses, progress.loss_count, progress.recent_episodes, progress.recent_moves = {}, 0, 0, 0
+        self._warn_if_stuck(row)
         return row
+
+    def _warn_if_stuck(self, row: Metrics) -> None:
+        moved, trivial = row.get("training/moved_fraction", 1), row.get("training/trivial_goal_fraction", 0)
+        if moved < _FEW_MOVES and not self._was_stuck:
+            self._was_stuck = True
+            log.warning(
+                f"the achieved goal moved in only {moved:.0%} of the latest episodes, and {trivial:.0%} of the "
+                "hindsight goals are met before any action. So there is little to learn from, as when a hand seldom "
+                "finds its object. See docs/troubleshooting.md."
+            )
 
     def _training_metrics(self) -> Metrics:
         progress, schedule = self.progress, self.trainer.schedule
         last = progress.rows[-1] if progress.rows else {"step": 0, "training/walltime": 0.0}
+        episodes = progress.recent_episodes
         return {
+            **({"training/moved_fraction": progress.recent_moves / episodes} if episodes else {}),
             "training/envsteps": self.steps,
             "training/gradient_steps": (progress.iterations - schedule.warm_up) * schedule.updates_per_iteration,
             "training/episodes": progress.episodes,

@@ -76,7 +76,7 @@ class Workers:
             lambda: Episodes.unstarted(simulator, count, behaviour.chunk), out_shardings=devices.split
         )
         self.program: Any = jax.jit(self._unroll, out_shardings=devices.split)
-        self._gather = jax.jit(_gathered, static_argnums=1, out_shardings=devices.repeated)
+        self._gather = jax.jit(gathered, static_argnums=1, out_shardings=devices.repeated)
 
     @property
     def transitions(self) -> Transitions:
@@ -162,7 +162,7 @@ def key_of(seeds: Any) -> jax.Array:
     return functools.reduce(jax.random.fold_in, seeds[1:], jax.random.PRNGKey(seeds[0]))
 
 
-def _gathered(seen: Unroll, whole: bool) -> Unroll:
+def gathered(seen: Unroll, whole: bool) -> Unroll:
     steps, kept = seen.transitions, slice(None if whole else 1)
     return seen._replace(
         transitions=steps._replace(observation=steps.observation[:, kept], action=steps.action[:, kept])

@@ -4,8 +4,10 @@ All of a run's state is one pytree, and each random key comes from the seed and 
 on exactly from any iteration, and no evaluation, checkpoint or change of length alters what it learns.
 """
 
+import copy
+import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,7 +21,7 @@ from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
-from .devices import REPEATED, SPLIT, Devices, host_memory, to_host
+from .devices import MEMORY_FRACTIONS, REPEATED, SPLIT, Devices, host_memory, to_host
 from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
 from .simulator import Simulator
@@ -27,6 +29,8 @@ from .simulator import Simulator
 _INIT, _COLLECT, _LEARN, EVALUATE, _RANDOMISE, _REVIEW = range(6)
 # An evaluation keeps each step's achieved goal, flags and metrics, twice over while it joins them.
 _BYTES_FOR_A_STEP = 200
+# Less may be an object that settles where it was put.
+_RADII_THAT_ARE_A_MOVE = 0.5
 
 
 @struct.dataclass
@@ -102,6 +106,12 @@ class Trainer:
         """The state's shapes, each with the sharding that it has on the devices."""
         return jax.tree.map(_placed, self._shardings, jax.eval_shape(self._start, self._numbers(4)))
 
+    def for_seed(self, seed: int) -> "Trainer":
+        """It shares all that has been traced and compiled."""
+        twin = copy.copy(self)
+        twin.config = dataclasses.replace(self.config, seed=seed)
+        return twin
+
     def start(self) -> TrainState:
         return self._start(self._seeds(_INIT, 0))
 
@@ -111,22 +121,29 @@ class Trainer:
         seeds, exploring = self._numbers(4), self._numbers()
         for workers, name in ({self.evaluators: "evaluation"} | {self.collectors: "unroll"}).items():
             episodes = _placed(self.devices.split, jax.eval_shape(workers.unstarted))
-            yield name, workers.program.lower(seeds, exploring, params, episodes)
-        yield "update", self._update.lower(seeds, state.learner, state.replay)
-        yield "store", self._store.lower(state.replay, _placed(self.devices.split, self.collectors.transitions))
+            yield self._lowered(name, workers.program, seeds, exploring, params, episodes)
+        yield self._lowered("update", self._update, seeds, state.learner, state.replay)
+        yield self._lowered(
+            "store", self._store, state.replay, _placed(self.devices.split, self.collectors.transitions)
+        )
         if self.agent.review_interval:
-            yield "review", self._review.lower(seeds, params, state.replay)
+            yield self._lowered("review", self._review, seeds, params, state.replay)
 
-    def compile(self) -> None:
+    def _lowered(self, name: str, program: Any, *arguments: Any) -> tuple[str, jax.stages.Lowered]:
+        return name, program.lower(*arguments)
+
+    def compile(self, programs: Iterable[tuple[str, jax.stages.Lowered]] = ()) -> None:
         """Compiles the programs side by side, each while the next is traced, before any iteration is timed."""
         with ThreadPoolExecutor() as pool:
-            jobs = {name: pool.submit(program.compile) for name, program in self.lowered()}
+            jobs = {name: pool.submit(program.compile) for name, program in programs or self.lowered()}
         self._programs = {name: job.result() for name, job in jobs.items()}
-        self.collectors.program = self._programs["unroll"]
-        self.evaluators.program = self._programs.get("evaluation", self._programs["unroll"])
+        self._use_programs()
         needed = self.replay_bytes() // self.devices.count + self.network_bytes() + self.temporary_bytes()
         flags = "--max-replay-size, --num-envs or --batch-size"
         _check_fits("the replay buffer, the networks and the programs need", needed, self.devices.memory(), flags)
+
+    def _use_programs(self) -> None:
+        self.evaluators.program = self._programs.get("evaluation", self._programs["unroll"])
 
     def temporary_bytes(self) -> int:
         """The most that a compiled program takes on a device while it runs. On a CPU, JAX 0.4.25 reports 0."""
@@ -136,7 +153,7 @@ class Trainer:
     def iterate(self, state: TrainState, iteration: int) -> tuple[TrainState, Metrics]:
         """Runs iteration 0, 1, … in the memory of `state`, which must not be used again."""
         learner, losses, exploring = state.learner, {}, self.devices.put(1)
-        episodes, seen = self.collectors.program(
+        episodes, seen = self._programs["unroll"](
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
         replay, counts = self._programs["store"](state.replay, seen.transitions)
@@ -184,11 +201,14 @@ class Trainer:
 
     @functools.cached_property
     def _store(self) -> Any:
-        add = self.devices.each(lambda _, replay, steps: replay.add(steps, self.simulator.episode_steps), SPLIT, SPLIT)
+        def add(_: jax.Array, replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, jax.Array]:
+            added = replay.add(steps, self.simulator.episode_steps)
+            return added, added.travels(self.task, steps)
 
         def store(replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, Metrics]:
-            counts = {"blowups": steps.non_finite.sum(), "episodes": steps.ended.sum()}
-            return add(jax.random.PRNGKey(0), replay, steps), counts
+            replay, travels = self.devices.each(add, SPLIT, SPLIT)(jax.random.PRNGKey(0), replay, steps)
+            has_moved = steps.ended & (travels > _RADII_THAT_ARE_A_MOVE * self.task.radius)
+            return replay, {"blowups": steps.non_finite.sum(), "episodes": steps.ended.sum(), "moved": has_moved.sum()}
 
         return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
 
@@ -224,7 +244,9 @@ class Trainer:
             learn = self.devices.each(learn, REPEATED, SPLIT, result=REPEATED)
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
-            return self.devices.whole(learn(keys[1], learner, sample(keys[0], replay, updates)))
+            drawn = sample(keys[0], replay, updates)
+            learner, losses = learn(keys[1], learner, drawn)
+            return self.devices.whole((learner, losses | self.agent._metrics_of_goals(self.task, drawn)))
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, losses = jax.lax.scan(update, learner, keys)
@@ -241,7 +263,10 @@ def check_replay_fits(needed: int, memory: int) -> None:
 
 def _check_fits(what: str, needed: int, memory: int, flags: str) -> None:
     if needed > 0.9 * memory:
-        raise UserError(f"{what} {needed / 1e9:,.1f} GB of memory and there are {memory / 1e9:,.1f} GB. Lower {flags}.")
+        limit = f" Of a GPU, JAX takes the fraction in {MEMORY_FRACTIONS[0]}." * (jax.default_backend() == "gpu")
+        raise UserError(
+            f"{what} {needed / 1e9:,.1f} GB of memory and there are {memory / 1e9:,.1f} GB. Lower {flags}.{limit}"
+        )
 
 
 def _placed(sharding: Any, shapes: Any) -> Any:

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 def import_jaxgcrl() -> None:
     stop_waiting()
+    if importlib.util.find_spec("fcntl") is None:
+        raise ModuleNotFoundError("on Windows, jaxgcrl-srl runs under WSL 2: `wsl --install`.", name="fcntl")
     if importlib.util.find_spec("jaxgcrl") is None:
         raise ModuleNotFoundError(
             "JaxGCRL is not installed. Its own requirements cannot be met on Python 3.13 and later, so add it with:\n"

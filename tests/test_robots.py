@@ -1,0 +1,197 @@
+"""`--env robot.xml`."""
+
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import mujoco
+import numpy as np
+import pytest
+from helpers import assert_same_state, configured, rows
+
+from jaxgcrl_srl import UserError, make_env
+from jaxgcrl_srl.envs.robot_file import RobotFile
+from jaxgcrl_srl.trained.viewer import EpisodeViewer
+
+HEXAPOD = Path(__file__).parents[1] / "examples/hexapod.xml"
+BODY = """
+<body name="torso" pos="0 0 2" {turn}><freejoint/><geom type="box" size=".2 .1 .05"/>
+  <body><joint name="hip" axis="0 1 0" range="10 40"/><geom size=".05" pos="0 0 -.25"/></body>
+</body>"""
+SERVO = '<actuator><position name="servo" joint="hip" kp="5" ctrlrange="0.2 0.6"/></actuator>'
+FLOOR = '<geom type="plane" size="0 0 1" pos="0 0 -1"/>'
+TETRAHEDRON = "v 0 0 0\nv .1 0 0\nv 0 .1 0\nv 0 0 .1\nf 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n"
+TINY = "--preset smoke --depth 1"
+
+
+def written(world=BODY, rest=SERVO, name="robot.xml", turn=""):
+    Path(name).parent.mkdir(exist_ok=True)
+    Path(name).write_text(f"<mujoco><worldbody>{world.format(turn=turn)}</worldbody>{rest}</mujoco>")
+    return name
+
+
+@pytest.fixture
+def scene():
+    """As in the Menagerie, with what MJX lacks: a cylinder beside a box, and a body with no joint."""
+    Path("model/assets").mkdir(parents=True)
+    Path("model/assets/toe.obj").write_text(TETRAHEDRON)
+    Path("model/robot.xml").write_text(
+        """<mujoco><!-- a robot -- with a mesh --><compiler meshdir="assets"/><option cone="elliptic"/>
+        <asset><mesh file="toe.obj"/></asset><default><default class="leg"><joint range="-30 30"/></default></default>
+        <worldbody><body name="torso" pos="0 0 1"><freejoint/><geom type="box" size=".2 .1 .05"/>
+        <body childclass="leg"><joint name="hip" axis="0 1 0"/><geom size=".02"/>
+        <body pos="0 0 -.2"><geom type="mesh" mesh="toe"/></body>
+        <body pos="0 0 -.1"><joint name="knee"/><geom type="cylinder" size=".02 .02"/></body></body></body></worldbody>
+        <actuator><motor joint="hip" ctrlrange="-2 2"/></actuator>
+        <keyframe><key name="home" qpos="1 2 .25 1 0 0 0 .1 0"/></keyframe></mujoco>"""
+    )
+    floor = '<worldbody><geom type="plane" size="0 0 1"/></worldbody>'
+    Path("model/scene.xml").write_text(f'<mujoco><include file="robot.xml"/>{floor}</mujoco>')
+    return Path("model/scene.xml")
+
+
+def start_of(env):
+    return env.reset(jax.random.PRNGKey(0))
+
+
+@pytest.mark.parametrize(("action", "control"), [(-1, -2.0), (0.5, 1.0), (7, 2.0)])
+def test_a_scene_steps_as_mujoco_steps_the_users_own_file(scene, action, control):
+    env, model = make_env(scene), mujoco.MjModel.from_xml_path(str(scene))
+    data, state = mujoco.MjData(model), start_of(env)
+    mujoco.mj_resetDataKeyframe(model, data, 0)
+    np.testing.assert_allclose(state.obs[:9], data.qpos, atol=1e-6)
+    data.ctrl[:] = control
+    mujoco.mj_step(model, data, 20)
+    np.testing.assert_allclose(env.step(state, np.array([action])).obs[:-2], [*data.qpos, *data.qvel], 1e-3, 1e-4)
+
+
+def test_a_servos_range_need_not_be_centred():
+    env = make_env(written(), env_args={"control_rate": 500})
+    model, state = env.model, start_of(env)
+    data = mujoco.MjData(model)
+    data.qpos[:], data.ctrl[:] = state.pipeline_state.qpos, 0.4
+    mujoco.mj_step(model, data)
+    np.testing.assert_allclose(env.step(state, np.zeros(1)).obs[8:-2], data.qvel, atol=1e-4)
+
+
+@pytest.mark.parametrize(("floor", "level"), [("", 0), (FLOOR, -1), ('<geom type="box" size="9 9 .1"/>', 0.1)])
+def test_a_robot_with_no_keyframe_rests_on_the_floor_within_its_joints_limits(floor, level):
+    env = make_env(written(floor + BODY))
+    observation, leg = start_of(env).obs, 0.25 * np.cos(np.radians(10)) + 0.05
+    assert observation[2] == pytest.approx(level + leg, abs=1e-5)
+    assert observation[7] == pytest.approx(np.radians(10))
+    assert env.model.ngeom == 3
+    assert ("floor that was added" in env.choices[0]) == (not floor)
+    assert (env.goal_reach_thresh, env.goal_distance, env.dt) == (0.2, 3.2, 0.04)
+
+
+@pytest.mark.parametrize(("drop", "tilt", "falls"), [(0, 0, False), (0.1, 55, False), (0.2, 0, True), (0, 65, True)])
+def test_a_fall_is_measured_from_the_robots_own_stance(drop, tilt, falls):
+    env = make_env(written(turn='euler="0 0 90"'))
+    state, half = start_of(env), np.radians(tilt) / 2
+    np.testing.assert_allclose(state.obs[3:7], [1, 0, 0, 0], atol=1e-6)
+    q = np.array(state.pipeline_state.qpos, float)
+    mujoco.mju_mulQuat(q[3:7], np.array([np.cos(half), np.sin(half), 0, 0]), q[3:7].copy())
+    q[2] -= drop
+    judged = env._state(state.pipeline_state.replace(qpos=q), q[:2])
+    assert (bool(judged.done), bool(judged.metrics["success"])) == (falls, not falls)
+
+
+def test_goals_lie_all_round_the_start(scene):
+    env = make_env(scene, env_args={"goal_radius": 0.5, "goal_distance": 3})
+    offsets = jax.vmap(env.reset)(jax.random.split(jax.random.PRNGKey(0), 500)).obs[:, -2:] - np.array([1, 2])
+    distances = np.linalg.norm(offsets, axis=1)
+    np.testing.assert_allclose([distances.min(), distances.max(), *offsets.mean(axis=0)], [1, 3, 0, 0], atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("world", "rest", "message"),
+    [
+        (BODY.replace("<freejoint/>", ""), SERVO, "no free joint.*Add <freejoint/>"),
+        (BODY + '<body name="ball"><freejoint/><geom size="1"/></body>', SERVO, r"2 free joints \(torso, ball\)"),
+        (BODY, "", "no actuator. Add"),
+        (BODY, SERVO.replace(' ctrlrange="0.2 0.6"', ""), "no limits.*servo. Give each a ctrlrange"),
+        (BODY.replace("<geom", '<geom contype="0" conaffinity="0"'), SERVO, "can touch the floor"),
+        (BODY, SERVO.replace('joint="hip"', 'joint="knee"'), "MuJoCo.* cannot load.*knee"),
+        (BODY, SERVO + "<asset>", "not valid XML"),
+        (BODY, SERVO + '<include file="robot.xml"/>', "includes itself"),
+        (BODY, SERVO + '<asset><mesh file="toe.stl"/></asset>', "cannot read .*toe.stl"),
+        (BODY, SERVO + '<size nuserdata="1"/>', "user data"),
+    ],
+)
+def test_an_unusable_model_is_refused_with_its_cause(world, rest, message):
+    with pytest.raises(UserError, match=message):
+        make_env(written(world, rest))
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"goal_radius": 0}, {"control_rate": None}, {"goal_distance": 0.1}, {"goal_radius": "1"}, {"size": 1}]
+)
+def test_bad_arguments_are_named(arguments):
+    with pytest.raises(UserError, match=next(iter(arguments))):
+        make_env(written(), env_args=arguments)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows_is_the_same_robot(encoding):
+    text = '<?xml version="1.0" encoding="utf-8"?>\n' + HEXAPOD.read_text()
+    Path("saved.xml").write_text(text, encoding, newline="\r\n")
+    assert RobotFile.read(Path("saved.xml")).checksum == RobotFile.read(HEXAPOD).checksum
+
+
+def test_a_model_that_mjx_lacks_is_told_of_the_library(scene):
+    with pytest.raises(UserError, match=r"MJX cannot simulate.*--platform cpu"):
+        make_env(scene, fast_physics=False)
+
+
+@pytest.mark.slow
+def test_mjx_steps_as_the_library_does():
+    name = written(BODY.replace('type="box" size=".2 .1 .05"', 'size=".1"'))
+    host, device = make_env(name), make_env(name, fast_physics=False)
+    # At the start it just touches the floor and a joint's limit, where rounding decides whether they act.
+    state, step = host.step(start_of(host), np.zeros(1)), jax.jit(device.step)
+    for action in np.random.default_rng(0).uniform(-1, 1, (5, 1)):
+        theirs, state = step(state, action), host.step(state, action)
+        np.testing.assert_allclose(theirs.obs, state.obs, atol=2e-3)
+
+
+def test_the_viewer_and_the_video_get_every_body(scene):
+    viewer = EpisodeViewer(make_env(scene), lambda _, observation: 0 * observation[:, None, :1], 3, 1)
+    episode = viewer.episode(None, 0)
+    assert episode.positions.shape == (3, 4, 3) and episode.seconds_a_step == 0.04
+    np.testing.assert_allclose(episode.positions[0, 0], [1, 2, 0.25])
+    assert "<html" in viewer.html(None, 0)
+
+
+def test_a_robot_gets_the_walkers_preset():
+    agent = configured(["--env", str(HEXAPOD), "--preset", "cpu"]).agent
+    assert agent.body_frame and agent.termination_critic and not agent.landmarks
+
+
+@pytest.mark.slow
+def test_a_run_keeps_its_robot(jaxgcrl, scene):
+    train = f"train {TINY} --body-frame --env {scene}"
+    assert "starts from keyframe 'home'" in jaxgcrl(f"{train} --run-dir unbroken --total-env-steps 1536").out
+    jaxgcrl(f"{train} --run-dir first")
+    scores = json.loads(jaxgcrl("eval first --episodes 4 --json").out)
+
+    Path("model/assets/toe.obj").write_text(TETRAHEDRON.replace(".1", ".2"))
+    assert "computes something else" in jaxgcrl(f"{train} --run-dir first --total-env-steps 1536", status=2).err
+    shutil.rmtree("model")
+    Path("first").rename("moved")
+    printed = jaxgcrl("eval moved --episodes 4 --json")
+    assert json.loads(printed.out) | {"env": scores["env"]} == scores and "warning" not in printed.err
+    jaxgcrl(f"{train} --run-dir moved --total-env-steps 1152")
+    jaxgcrl("train --run-dir moved --total-env-steps 1536")
+    assert_same_state("moved", "unbroken")
+    jaxgcrl("train --config moved --seed 1 --run-dir second")
+    assert rows("second")[-1]["step"] == 1536
+    shutil.rmtree("unbroken")
+    assert "Kept apart" not in jaxgcrl("report .").out
+
+
+def test_two_scenes_of_a_grid_get_folders_of_their_own(jaxgcrl):
+    names = [written(name=f"{folder}/scene.xml") for folder in ("cat", "dog")]
+    plan = jaxgcrl(f"compare {TINY} --agents srl --seeds 0 --out grid --dry-run --envs", *names).out
+    assert "cat_scene/srl_s0" in plan and "dog_scene/srl_s0" in plan
