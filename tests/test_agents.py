@@ -1,5 +1,6 @@
 """The networks, the losses, and the settings that the presets give."""
 
+import re
 from types import SimpleNamespace
 
 import flax.linen as nn
@@ -11,6 +12,7 @@ import pytest
 from brax.envs import Wrapper
 from flax.training.train_state import TrainState
 from helpers import configured
+from jax.flatten_util import ravel_pytree
 from jaxgcrl.agents.crl import crl, losses
 from scipy import stats
 from scipy.spatial.transform import Rotation
@@ -20,6 +22,7 @@ from jaxgcrl_srl.agents.paper_srl import SurvivalBatch
 from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
 from jaxgcrl_srl.agents.srl import OccupancyLabels
 from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.networks import layers
 from jaxgcrl_srl.networks.actor import squashed_sample
 from jaxgcrl_srl.networks.features import (
     Body,
@@ -469,3 +472,30 @@ def test_composing_parts_keeps_each_agents_own_defaults():
     assert (SRL().discounting, ScaledCRL().discounting, ChronoSRL().discounting) == (0.999, 0.99, 0.999)
     expected = {"chunk": 2, "future_discounting": 0.99, "repr_dim": 64, "random_share": 0.1, "occupancy_head": True}
     assert expected.items() <= vars(configured("--agent chrono_srl --env ant").agent).items()
+
+
+def test_bfloat16_is_for_the_hidden_products_alone():
+    inputs = jax.random.normal(jax.random.PRNGKey(0), (5, 3))
+    exact, short = (layers.Encoder(8, 2, 4, dtype) for dtype in ("float32", "bfloat16"))
+    params = exact.init(jax.random.PRNGKey(1), inputs)
+
+    def gradient(network):
+        with layers.fused_gradients():
+            return jax.jit(jax.grad(lambda params: jnp.sum(network.apply(params, inputs) ** 2))).lower(params)
+
+    products = re.findall(r"dot_general.*: \((.*)\) -> tensor<\w+x(\w+)>", gradient(short).as_text())
+    assert {result for _, result in products} == {"f32"}
+    # The hidden layers are 8 by 8. The stem reads 3 numbers, and the output has 4.
+    assert {"5x8xbf16", "8x8xbf16", "8x5xbf16"} == set(re.findall(r"\dx\dxbf16", str(products)))
+    ours, theirs = (ravel_pytree(gradient(network).compile()(params))[0] for network in (short, exact))
+    assert 0 < np.abs(ours - theirs).max() < 0.03 * np.abs(theirs).max()
+
+
+@pytest.mark.parametrize("kind", [SRL, ScaledCRL])
+def test_the_compute_dtype_reaches_the_actor_and_the_critic_and_is_no_extension(kind):
+    agent, task = kind(depth=4, h_dim=8, compute_dtype="bfloat16"), Task(2, 1, (0,), 0.5)
+    params = jax.eval_shape(lambda: agent.init(task, jax.random.PRNGKey(0))).params
+    acting = jax.make_jaxpr(lambda params: agent.act(task, params, jnp.zeros((1, 3))))(params)
+    valuing = jax.make_jaxpr(lambda critic: agent.value(task, critic, *map(jnp.zeros, [(1, 2), (1, 1), (1, 1)])))
+    assert "bf16" in str(acting) and "bf16" in str(valuing(params["critic"]))
+    assert not agent.extensions and {str(leaf.dtype) for leaf in jax.tree.leaves(params)} == {"float32"}

@@ -133,7 +133,7 @@ def test_a_grid_is_widened_by_an_axis_without_training_a_run_again(jaxgcrl):
 @pytest.mark.parametrize(
     ("name", "size"),
     [
-        ("twelve", "96 runs, 9,600,000,000 steps"),
+        ("twelve", "scaled_crl_depth64_s3      100,000,000 steps  new\n48 runs, 4,800,000,000 steps"),
         ("depth", "192 runs, 19,200,000,000 steps"),
         ("dwell", "144 runs, 14,400,000,000 steps"),
         ("long_horizon", "24 runs, 24,000,000,000 steps"),
@@ -174,6 +174,17 @@ def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):
     monkeypatch.setattr(local, "visible_gpus", lambda: ["2", "3", "5", "7"])
     assert [slot.gpus for slot in local.local_slots(3, None, 1)] == [("2",), ("3",), ("5",)]
     assert [slot.gpus for slot in local.local_slots(9, None, 2)] == [("2", "3"), ("5", "7")]
+
+
+def test_jobs_that_share_a_gpu_share_its_memory(monkeypatch):
+    class Recorded:
+        def start(self, env):
+            return env["CUDA_VISIBLE_DEVICES"], env["XLA_PYTHON_CLIENT_MEM_FRACTION"]
+
+    monkeypatch.setattr(local, "visible_gpus", lambda: ["2", "3"])
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.9")
+    started = [slot.start(Recorded()) for slot in local.local_slots(9, 3, 1)]
+    assert started == [("2", "0.45"), ("3", "0.9"), ("2", "0.45")]
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """The compiled programs, and one run on several devices and in several processes."""
 
+import contextlib
 import os
 import re
 import signal
@@ -7,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import types
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from safetensors.numpy import load_file
 
 from jaxgcrl_srl import cli, load_policy, make_env
 from jaxgcrl_srl.errors import UserError
+from jaxgcrl_srl.training import devices
 from jaxgcrl_srl.training.devices import REPEATED, SPLIT
 from jaxgcrl_srl.training.trainer import Trainer
 
@@ -148,3 +151,28 @@ def test_ctrl_c_ends_a_command_that_is_inside_the_compiler():
         finally:
             process.kill()
         assert process.stderr.read().endswith("interrupted.\n")
+
+
+@pytest.mark.parametrize(
+    ("capability", "version", "is_refused"),
+    [("12.0", "0.4.25", True), ("9.0", "0.4.25", False), ("10.0", "0.12.1", False)],
+)
+def test_a_gpu_that_is_newer_than_jax_is_told_the_install(monkeypatch, capability, version, is_refused):
+    gpu = types.SimpleNamespace(name="cuda(id=0)", compute_capability=capability, device_kind="RTX 5090")
+    monkeypatch.setattr(jax, "__version__", version)
+    with pytest.raises(UserError, match=r"RTX 5090.*Python 3.13") if is_refused else contextlib.nullcontext():
+        devices.check_can_compile(gpu)
+
+
+@pytest.mark.parametrize(("given", "fraction"), [({}, "0.9"), ({"XLA_CLIENT_MEM_FRACTION": "0.5"}, None)])
+def test_a_command_takes_a_gpus_memory_as_it_needs_it_unless_told_otherwise(monkeypatch, given, fraction):
+    monkeypatch.setattr(os, "environ", dict(given))
+    devices.share_gpu_memory()
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION") == fraction
+
+
+def test_windows_is_pointed_to_wsl_in_one_line():
+    code = "import runpy, sys, jax; sys.modules['fcntl'] = None; runpy.run_module('jaxgcrl_srl', run_name='__main__')"
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr.count("\n")) == (2, 1) and "WSL" in ended.stderr

@@ -166,7 +166,7 @@ def test_the_viewer_and_the_video_get_every_body(scene):
 
 def test_a_robot_gets_the_walkers_preset():
     agent = configured(["--env", str(HEXAPOD), "--preset", "cpu"]).agent
-    assert agent.body_frame and agent.termination_critic and not agent.landmarks
+    assert agent.body_frame and agent.backup and agent.termination_critic and not agent.landmarks
 
 
 @pytest.mark.slow

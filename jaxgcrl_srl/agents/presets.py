@@ -43,14 +43,14 @@ _ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_updat
 _WALKER: Settings = {
     **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
     **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
-    **dict.fromkeys(("next_goal_chance", "give_up_chance", "max_goal_distance"), 0.0),
+    **dict.fromkeys(("next_goal_chance", "give_up_chance", "max_goal_distance", "actor_averaging"), 0.0),
     **{"body_frame": True, "backup": 16, "commanded_share": 0.25, "dwell": 4, "termination_critic": 700.0},
 }
-_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "target_entropy": -1.0, "anneal_steps": 0, "train_episode_length": 500}
+_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "target_entropy": -1.0, "train_episode_length": 500}
 # With no walls, one place is as good as another, and no goal need be far.
 _ON_OPEN_GROUND = _WALKER | {"hide_position": True, "max_goal_distance": 12.0, "next_goal_chance": 0.2, "backup": 8}
 _ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
-_HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16, "actor_averaging": 0.0}
+_HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 

@@ -143,7 +143,10 @@ def _plus_bias(x: jax.Array, bias: jax.Array) -> jax.Array:
 def _product(dtype: str, left: jax.Array, right: jax.Array) -> jax.Array:
     if dtype == "float32":
         return left @ right
-    return jnp.matmul(left.astype(dtype), right.astype(dtype), preferred_element_type=jnp.float32)
+    # A CPU multiplies in 32 bits, and its compiler would drop a cast alone. This way it gives what a GPU does.
+    kind = jnp.finfo(jnp.dtype(dtype))
+    left, right = (jax.lax.reduce_precision(factor, kind.nexp, kind.nmant).astype(dtype) for factor in (left, right))
+    return jnp.matmul(left, right, preferred_element_type=jnp.float32)
 
 
 def _batch_sum(x: jax.Array) -> jax.Array:

@@ -54,7 +54,8 @@ def write_video(file: Path, episode: Episode) -> Path:
             raise RunError(f"cannot write {file}: {done.stderr.decode(errors='replace').strip()[-500:]}")
     raise UserError(
         f"--video needs OpenGL, and found none{f' with MUJOCO_GL={chosen}' if chosen else ''}. It needs no display or "
-        "GPU: install `libosmesa6` with apt, `mesa-libOSMesa` with dnf, or `mesalib` from conda-forge."
+        "GPU: install `libosmesa6` with apt or `mesa-libOSMesa` with dnf. Without root, install 'mesalib<25.1' from "
+        "conda-forge, and put that environment's lib folder in LD_LIBRARY_PATH."
     )
 
 
