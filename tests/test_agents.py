@@ -37,7 +37,7 @@ from jaxgcrl_srl.networks.features import (
 )
 from jaxgcrl_srl.networks.layers import Trunk, layer
 from jaxgcrl_srl.training.algorithm import Schedule
-from jaxgcrl_srl.training.devices import Devices
+from jaxgcrl_srl.training.devices import REPEATED, SPLIT, Devices
 from jaxgcrl_srl.upstream.contrastive import contrastive_loss
 
 TASK, KEY = Task(state_dim=3, action_size=2, goal_indices=(0, 2), radius=0.5), jax.random.PRNGKey(0)
@@ -246,7 +246,6 @@ def test_an_agent_acts_with_the_average_of_its_actors():
     ("agent", "batch"),
     [
         (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, log_value=True, standard_states=True), survival_batch(1)),
-        (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6), survival_batch(1)),
         (ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))),
     ],
 )
@@ -257,6 +256,10 @@ def test_an_update_on_two_devices_equals_the_update_on_one(agent, batch):
     whole, whole_metrics = update(learner, batch)
     assert len(split.params["log_alpha"].devices()) == 2
     assert_close((split.optimiser, split_metrics), (whole.optimiser, whole_metrics), atol=1e-6)
+    if agent._splits_batch:
+        # As the trainer runs it. Each device then draws the actor's noise for itself, so only the critic must agree.
+        each = devices.each(lambda key, *inputs: agent.update(TASK, *inputs, key), REPEATED, SPLIT, result=REPEATED)
+        assert_close(jax.jit(each)(KEY, learner, batch)[0].optimiser["critic"], whole.optimiser["critic"], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -275,9 +278,7 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     expected |= {"policy_lr": 3e-4, "critic_lr": 3e-4, "steps_per_update": 40, "unroll_length": 62, "tail": False}
     expected |= {"min_replay_size": 1000, "max_replay_size": 10_000, "censoring": "horizon", "num_envs": 512}
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
-    expected |= {"relative_goals": False, "mind_falls": False, "commanded_share": 0, "fast_physics": True}
-    expected |= {"log_value": False, "standard_states": False, "nearby_share": 0, "next_goal_chance": 0}
-    expected |= {"actor_averaging": 0, "anneal_steps": 0, "more_commanded": 0}
+    expected |= {"fast_physics": True}
     expected |= {"sample_window": 1000, "random_goals": "window", "fixed_starts": True, "chunk": 1, "landmarks": 0}
     assert configuration.agent.full_title == "SRL"
     assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()

@@ -110,13 +110,6 @@ def test_jaxgcrls_own_spelling(line):
     assert cli._with_verb(line.split()) == ["train", "--agent", "crl", "--env", "ant"]
 
 
-@pytest.mark.parametrize("command", ["train", "td3", "eval", "render", "compare", "report", "envs"])
-def test_every_command_has_help(command, capsys):
-    with pytest.raises(SystemExit, match="0"):
-        cli.run([command, "--help"])
-    assert "usage" in capsys.readouterr().out
-
-
 @pytest.mark.parametrize("before", ["--wandb_group sac", "--exp-name=sac", "--log_wandb", "--run_dir crl --no-cuda"])
 def test_a_flags_value_never_picks_the_agent(before):
     assert configured(cli._with_verb(f"{before} srl --env ant".split())[1:]).agent_name == "srl"

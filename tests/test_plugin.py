@@ -13,6 +13,7 @@ import tyro
 import wandb
 from helpers import rows, snapshot
 from jaxgcrl.agents import CRL
+from jaxgcrl.agents.crl.networks import Actor
 from jaxgcrl.utils import config
 from jaxgcrl.utils import env as jaxgcrl_env
 from toys import Point
@@ -73,7 +74,16 @@ def test_a_randomization_fn_gives_each_environment_its_own_physics():
 )
 def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent):
     their_policies = []
-    if agent != "crl":
+    if agent == "crl":
+        saved = own_agents.rebound
+
+        def watched(train_fn, **names):
+            if "save_params" in names:
+                names["save_params"] = lambda _, params: their_policies.append(jax.device_get(params[1]))
+            return saved(train_fn, **names)
+
+        monkeypatch.setattr(own_agents, "rebound", watched)
+    else:
         train_fn = own_agents._on_our_episodes(BUILT_IN_AGENTS[agent].train_fn)
         monkeypatch.setattr(
             own_agents, "_on_our_episodes", lambda _: lambda *a, **k: their_policies.append(train_fn(*a, **k))
@@ -90,10 +100,14 @@ def test_jaxgcrls_agents_end_with_their_policy_saved(jaxgcrl, monkeypatch, agent
     actions = load_policy("run")(observations)
     assert actions.shape == (7, 2)
     assert 0 < np.abs(actions).max() <= 1
-    for make_policy, params, _ in their_policies:
+    if agent == "crl":
+        settings = json.loads(Path("run/config.json").read_text())
+        actor = Actor(2, network_width=settings["h_dim"], network_depth=settings["n_hidden"])
+        expected = np.tanh(actor.apply(their_policies[-1], observations)[0])
+    else:
+        make_policy, params, _ = their_policies[-1]
         expected = make_policy(params, deterministic=True)(observations, jax.random.PRNGKey(0))[0]
-        np.testing.assert_allclose(actions, expected, atol=1e-5)
-    assert len(their_policies) == (agent != "crl")
+    np.testing.assert_allclose(actions, expected, atol=1e-5)
     assert json.loads(jaxgcrl("eval run --json --episodes 4").out)["agent"] == agent
 
     before = snapshot("run")

@@ -14,6 +14,7 @@ from helpers import configured, rows, untimed
 
 import jaxgcrl_srl
 from jaxgcrl_srl import cli, load_critic, load_policy
+from jaxgcrl_srl.cli.flags import setting_of
 from jaxgcrl_srl.trained.stored import StoredRun
 
 STORED = Path(__file__).parent / "stored_runs"
@@ -25,6 +26,8 @@ def of_every_release(part):
 
 
 RUNS, FLAGS, NAMES, MEMBERS = map(of_every_release, ("runs", "flags", "names", "members"))
+# The fixtures have every flag that a help named.
+ONLY_MENTIONED = {"eval": {"keep_snapshots"}, "render": {"keep_snapshots"}}
 AGENTS = {"7c39a27/users_agent_unfinished": "released_agent:Bellman"}
 AGENTS["bdcc6a9/subclass_unfinished"] = "released_subclass:Hooked"
 # Another JAX draws other random numbers, and another Brax has another state.
@@ -106,9 +109,12 @@ def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_every_released_flag_is_still_there(command, capsys):
-    with pytest.raises(SystemExit):
-        cli.run([*command.partition("/")[2].split(), "--help"])
-    assert set(FLAGS[command].split()) <= set(re.findall(r"--[\w-]+", capsys.readouterr().out))
+    verb, *agent = command.partition("/")[2].split()
+    with pytest.raises(SystemExit, match="0"):
+        cli.run([verb, *agent, "--help"])
+    # A description may name a flag that has gone, so only those count that begin a line.
+    offered = {"help", *map(setting_of, re.findall(r"(?m)^\W{0,4}?(--[\w-]+)", capsys.readouterr().out))}
+    assert set(map(setting_of, FLAGS[command].split())) - offered <= ONLY_MENTIONED.get(verb, set())
 
 
 @pytest.mark.parametrize("name", NAMES)

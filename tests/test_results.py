@@ -44,12 +44,15 @@ def test_a_run_of_format_1_opens_whole(stored, jaxgcrl):
 
 
 def test_eval_prints_one_object(stored, jaxgcrl):
-    result = json.loads(jaxgcrl("eval moved --json --episodes 64 --dwell 2").out)
-    assert 0 <= result["occupancy_bound"] <= result["tight_occupancy_bound"] <= result["goal_occupancy"]
-    assert 0 < result["success_rate"] <= 1
-    assert 0 <= result["exit_probability"] <= 1
+    line = "eval moved --json --episodes 64 --dwell 5 --save-rollouts saved.npz"
+    result, inside = json.loads(jaxgcrl(line).out), np.load("saved.npz")["success"]
+    expected = [inside.any(axis=1).mean(), inside.sum(axis=1).mean(), *occupancy_bounds(inside, 5)]
+    names = ("success_rate", "goal_occupancy", "exit_probability", "occupancy_bound", "tight_occupancy_bound")
+    assert [result[name] for name in names] == pytest.approx(np.array(expected))
+    assert result["tight_occupancy_bound"] != pytest.approx(float(occupancy_bounds(inside, 1)[2]))
     assert "another shape" in jaxgcrl("eval moved --env toys:Ring", status=2).err
-    assert "on toys:Cliff" in jaxgcrl("eval moved --env toys:Cliff").out
+    on_the_cliff = json.loads(jaxgcrl(line, "--env", "toys:Cliff").out)
+    assert on_the_cliff["termination_rate"] > result["termination_rate"] == 0
 
 
 def test_the_critic_forecasts_and_eval_scores_the_forecast(stored, jaxgcrl):
