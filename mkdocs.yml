@@ -5,6 +5,6 @@ nav:
   - index.md
   - Start: [install.md, tutorial.md, method.md, backup.md, extensions.md]
   - Use: [training.md, environments.md, resuming.md, using-a-run.md, recipes.md, comparing.md, devices.md, troubleshooting.md]
-  - Extend: [own-environments.md, own-agents.md, library.md]
+  - Extend: [own-robots.md, own-environments.md, own-agents.md, library.md]
   - Evidence: [race.md, results.md, reproducing.md, speed.md]
   - Look up: [reference.md, glossary.md, run-folder.md, upstream.md, contributing.md]

@@ -14,27 +14,26 @@ from jaxgcrl_srl.cli.flags import each_flag_once, last_value
 
 # Each extension that `cpu` turns on for the Ant, as the flags that undo it.
 UNDO = {
+    "backup": "--backup 0",
+    "steering": "--steer 0",
+    "commanded_goals": "--commanded-share 0",
+    "body_frame": "--no-body-frame --relative-goals --standard-states",
+    "chunks": "--chunk 1",
     "impulse_cost": "--impulse-cost 0",
     "termination_critic": "--termination-critic 0",
-    "normalisation": "--no-standard-states",
-    "actor_ema": "--actor-averaging 0",
     "annealing": "--anneal-steps 0",
-    "max_goal_distance": "--max-goal-distance 0",
-    "egocentric": "--no-egocentric",
-    "next_goals": "--next-goal-chance 0 --give-up-chance 0",
-    "future_discounting": "--future-discounting None",
-    "chunks": "--chunk 1",
-    "hidden_position": "--no-hide-position --no-egocentric",
-    "relative_goals": "--no-relative-goals --no-hide-position --no-egocentric",
-    "landmarks": "--landmarks 0 --no-hide-position --no-egocentric",
 }
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
-_ABLATION = "--agents srl --envs ant_big_maze --seeds 103 104 --total-env-steps 1e6 --anneal-steps 1e6 --num-evals 1"
+_ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 2e6 --anneal-steps 2e6 --num-evals 1"
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
 _NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
+_BRIEFLY = f"{_NO_MAP} --seeds 11 --total-env-steps 2.5e6 --anneal-steps 2.5e6 --num-evals 2"
+_SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
+_ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
+_POINT = "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
@@ -104,16 +103,43 @@ STUDIES = {
     "extended": Study(
         "SRL+ against scaled CRL+ on Ant Big Maze",
         {
-            "srl": f"{_EXTENDED} --agents srl {_AS_ANY_WALKER}",
+            "srl": f"{_SEARCH} {_EXTENDED} {_AS_ANY_WALKER}",
             "scaled_crl": f"{_EXTENDED} --agents scaled_crl",
         },
     ),
-    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 11 12 13 14 15"}),
-    "no_map": Study(
-        "SRL+ in the Ant's mazes with the backup in place of the search",
+    "big_maze": Study(
+        "SRL+ on Ant Big Maze, by the critic and by the search",
         {
-            "big_maze": f"{_NO_MAP} --envs ant_big_maze --seeds 11 12",
-            "no_backup": f"{_NO_MAP} --envs ant_big_maze --seeds 11 --backup 0",
+            "cpu": "--agents srl --envs ant_big_maze --seeds 21 22 23 24 25",
+            "search": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
+        },
+    ),
+    "no_map": Study(
+        "SRL+ with the backup, in the mazes where `cpu` searches",
+        {
+            "mazes": f"{_BRIEFLY} --envs ant_u4_maze ant_u6_maze ant_u7_maze",
+            "u5": f"{_NO_MAP} --envs ant_u5_maze --seeds 101 --num-evals 7 "
+            "--total-env-steps 3.5e6 --anneal-steps 3.5e6",
+            "hardest": f"{_NO_MAP} --envs ant_hardest_maze --seeds 11 --total-env-steps 5e6 --anneal-steps 5e6 "
+            "--train-episode-length 500 --next-goal-chance 0 --give-up-chance 0",
+            "unseen": f"{_BRIEFLY} --envs ant_maze --maze-file {_UNSEEN_MAZE}",
+            "scale_16": f"{_BRIEFLY} --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
+            "point": f"{_POINT} --num-evals 2 --landmarks 0 --no-hide-position --max-goal-distance 0 --backup 8 "
+            "--commanded-share 0.25",
+        },
+    ),
+    "robots": Study(
+        "SRL+ on the example MJCF robot", {"hexapod": f"--agents srl --envs {_ROBOT} --seeds 21 --num-evals 5"}
+    ),
+    "humanoid": Study(
+        "SRL+ on the humanoid",
+        {"cpu": "--agents srl --envs humanoid_published --seeds 101 --num-evals 6 --num-eval-envs 32"},
+    ),
+    "bfloat16": Study(
+        "SRL with its hidden products in 32 bits and in 16",
+        {
+            "small": f"{_RACE} --agents srl --envs simple_u_maze --total-env-steps 2e6 --seeds 21 22 23 "
+            "--sweep compute-dtype=float32,bfloat16"
         },
     ),
     "recipe": Study(
@@ -139,14 +165,13 @@ STUDIES = {
     "others": Study(
         "SRL+ on the Ant's other tasks",
         {
-            "ant": "--agents srl --envs ant --seeds 11 12 13 14 15",
+            "ant": "--agents srl --envs ant --seeds 21 --num-evals 5",
+            "ant_search": f"{_SEARCH} --envs ant --seeds 11 12 13 14 15",
             "mazes": "--agents srl --envs ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze --seeds 11",
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
         },
     ),
-    "point": Study(
-        "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}
-    ),
+    "point": Study("SRL+ on the point robot", {"cpu": _POINT}),
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",
         {
@@ -164,10 +189,6 @@ STUDIES = {
     "dwell": Study(
         "the paper's ablation of the dwell, with SRL+ on Arm Push Easy",
         {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
-    ),
-    "dwell_small": Study(
-        "the paper's method there, at a laptop's size",
-        {"small": "--agents srl --envs arm_push_easy --preset small --dwells 20 --seeds 4 --num-evals 3"},
     ),
 }
 

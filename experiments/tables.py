@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgcrl_srl import SRL, ScaledCRL
+from jaxgcrl_srl import SRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
 from jaxgcrl_srl.grouping import bunch
@@ -31,11 +31,11 @@ Rows = Iterable[Sequence[Any]]
 
 def scores(*folders: str) -> Rows:
     """A row for each task and variant, with every seed."""
-    yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO", "SR by seed"
+    yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
     for runs in (runs for folder in folders for runs in _groups(folder)):
         occupancy, seeds = _last(runs, GOAL_OCCUPANCY), _listed((run.config["seed"] for run in runs), 0)
         rates, steps = _listed(_last(runs, SUCCESS_RATE), 2), f"{runs[0].step / 1e6:.2g}M"
-        yield _name(runs[0]), steps, _minutes(runs), seeds, _listed(occupancy, 0), f"**{occupancy.mean():.0f}**", rates
+        yield _name(runs[0]), steps, _minutes(runs), seeds, _listed(occupancy, 0), _mean(occupancy, 0), rates
 
 
 def dwell(folder: str) -> Rows:
@@ -47,13 +47,13 @@ def dwell(folder: str) -> Rows:
 
 def race(folder: str, axis: str) -> Rows:
     """An agent and its baseline at each value of a setting, with the exact test of each score."""
-    yield axis.replace("maze_size_scaling", "scale"), "agent", "minutes", "GO by seed", "mean GO", "p", "mean SR", "p"
+    yield axis.replace("maze_size_scaling", "scale"), "agent", "minutes", "GO by seed", "GO ± SD", "p", "SR ± SD", "p"
     groups = sorted(_groups(folder), key=lambda runs: runs[0].config[axis])
     for pair in bunch(groups, lambda runs: runs[0].config[axis]):
         tests = [_p_value(pair, metric) for metric in (GOAL_OCCUPANCY, SUCCESS_RATE)]
         for runs, (of_occupancy, of_success) in zip(pair, (tests, ["", ""]), strict=True):
             config, occupancy, success = runs[0].config, _last(runs, GOAL_OCCUPANCY), _last(runs, SUCCESS_RATE)
-            means = f"**{occupancy.mean():.0f}**", of_occupancy, f"**{success.mean():.2f}**", of_success
+            means = _mean(occupancy, 0), of_occupancy, _mean(success, 2), of_success
             yield _shown(config[axis]), config["title"], _minutes(runs), _listed(occupancy, 0), *means
 
 
@@ -82,7 +82,7 @@ def without(folder: str) -> Rows:
     whole = _groups(f"{folder}/whole")[0][0].config
     for runs in sorted(_groups(folder), key=lambda runs: -_last(runs, GOAL_OCCUPANCY).mean()):
         config = runs[0].config
-        names = (name for name in defaults_of(SRL) if config.get(name) != whole.get(name))
+        names = (name for name in defaults_of(SRL) if config.get(name) != whole.get(name) and name != "body_layout")
         changed = [f"`{flag(name)}` {_shown(config[name])}" for name in names]
         scores = _listed(_last(runs, GOAL_OCCUPANCY), 0), _listed(_last(runs, SUCCESS_RATE), 2)
         yield ", ".join(changed) or "nothing", *scores
@@ -107,20 +107,6 @@ def presets(env: str) -> Rows:
             yield f"`{flag(name)}`", *(_shown(column[name]) for column in columns)
 
 
-def changes(agent: str, env: str) -> Rows:
-    """Where another agent, or another environment, differs from SRL on ant_big_maze."""
-    ours = [_settings(SRL, preset, "ant_big_maze") for preset in _PRESETS]
-    theirs = [_settings({"srl": SRL, "scaled_crl": ScaledCRL}[agent], preset, env) for preset in _PRESETS]
-    yield "flag", *(f"`{preset}`" for preset in _PRESETS)
-    for name in theirs[0]:
-        cells = [
-            _shown(own[name]) if own[name] != usual.get(name, own[name]) else ""
-            for own, usual in zip(theirs, ours, strict=True)
-        ]
-        if any(cells):
-            yield f"`{flag(name)}`", *cells
-
-
 def _settings(agent: Any, preset: str, env: str) -> dict[str, Any]:
     entry = BUILT_IN_ENVS[env]
     return defaults_of(RunSettings, agent) | agent.preset(preset, entry, entry.sizes.action)
@@ -135,10 +121,12 @@ def _groups(folder: str) -> list[list[Run]]:
 
 
 def _name(run: Run) -> str:
-    config = run.config
-    scale = config["maze_size_scaling"]
-    name = f"`{config['env']}`" + (f" at scale {scale:g}" if scale != BUILT_IN_ENVS[config["env"]].scale else "")
+    config, entry = run.config, BUILT_IN_ENVS.get(run.config["env"])
+    name, scale = f"`{Path(config['env']).name}`", config["maze_size_scaling"]
+    name += f" at scale {scale:g}" if entry and scale != entry.scale else ""
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
+    name += ", search" if config.get("landmarks") else ", backup" if config.get("backup") else ""
+    name += ", bfloat16" if config.get("compute_dtype") == "bfloat16" else ""
     return name + (f", {config['title']}" if config["title"] != "SRL+" else "")
 
 
@@ -155,6 +143,10 @@ def _minutes(runs: list[Run]) -> str:
     return " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
 
 
+def _mean(scores: np.ndarray, digits: int) -> str:
+    return f"**{scores.mean():.{digits}f}**" + (f" ± {scores.std(ddof=1):.{digits}f}" if len(scores) > 1 else "")
+
+
 def _listed(numbers: Iterable[float], digits: int) -> str:
     return ", ".join(f"{number:.{digits}f}" for number in numbers)
 
@@ -166,7 +158,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, ratios, presets, changes)
+    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, ratios, presets)
 }
 
 
@@ -178,7 +170,8 @@ def _filled(match: re.Match[str]) -> str:
 
 def pages() -> dict[Path, str]:
     """Each page as it should be."""
-    return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in (_ROOT / "docs").glob("*.md")}
+    files = [*(_ROOT / "docs").glob("*.md"), _RESULTS / "README.md"]
+    return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in files}
 
 
 if __name__ == "__main__":

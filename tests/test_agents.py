@@ -1,6 +1,7 @@
 """The networks, the losses, and the settings that the presets give."""
 
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import flax.linen as nn
@@ -21,6 +22,7 @@ from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, make_env
 from jaxgcrl_srl.agents.paper_srl import SurvivalBatch
 from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
 from jaxgcrl_srl.agents.srl import OccupancyLabels
+from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.networks import layers
 from jaxgcrl_srl.networks.actor import squashed_sample
@@ -285,7 +287,7 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
 
 
 def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps():
-    steps = {"cheetah": 3_000_000, "humanoid": 8_500_000, "humanoid_big_maze": 25_500_000}
+    steps = {"cheetah": 3_000_000, "humanoid_big_maze": 25_500_000}
     configurations = [configured(["--env", env, "--preset", "cpu"]) for env in steps]
     assert [configuration.run.total_env_steps for configuration in configurations] == list(steps.values())
     assert all(
@@ -295,19 +297,33 @@ def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps()
 
 
 def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
-    point, ant = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "ant_big_maze"))
+    point, ant = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "ant_u5_maze"))
     assert (point.next_goal_chance, ant.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
     assert point.anneal_steps == 2_000_000
 
 
-@pytest.mark.parametrize("env", ["ant", "ant_random_start", "ant_u4_maze", "ant_hardest_maze"])
-def test_every_ant_without_an_object_has_the_same_cpu_preset_and_suits_it(env):
+@pytest.mark.parametrize("env", ["ant", "ant_random_start", "ant_u_maze", "ant_big_maze_eval"])
+def test_the_ants_critic_finds_the_way_in_the_open_and_in_small_mazes(env):
     agent = configured(f"--env {env} --preset cpu").agent
     assert agent == configured("--env ant_big_maze --preset cpu").agent
-    assert agent.for_env(make_env(env)).egocentric
-    run = configured(f"--env {env} --preset cpu").run
-    assert (run.train_episode_length, run.episode_length) == (3000, 1000)
+    assert agent.backup and not agent.landmarks and len(agent.extensions) == 8
     assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
+
+
+@pytest.mark.parametrize("env", ["ant_u4_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 8"])
+def test_a_search_finds_it_in_the_others_and_each_way_has_a_file_for_any_maze(env):
+    examples, usual = Path(__file__).parents[1] / "examples", configured(f"--env {env} --preset cpu")
+    searching = configured(["--env", "ant_big_maze", "--config", str(examples / "search.toml")])
+    assert usual.agent.landmarks and usual.agent == searching.agent
+    assert (usual.run.train_episode_length, usual.run.total_env_steps) == (3000, searching.run.total_env_steps)
+    with_no_map = configured(["--env", *env.split(), "--config", str(examples / "no_map.toml")]).agent
+    in_big_maze = configured("--env ant_big_maze --preset cpu --anneal-steps 1e7").agent
+    assert with_no_map.replace(next_goal_chance=0.0, give_up_chance=0.0) == in_big_maze
+
+
+def test_a_subclass_that_cannot_have_the_backup_keeps_the_search():
+    own = type("Own", (SRL,), {"sample": lambda *_: None}).preset("cpu", BUILT_IN_ENVS["ant_big_maze"], 8)
+    assert own["landmarks"] and "backup" not in own
 
 
 @pytest.mark.parametrize("preset", ["small", "cpu"])

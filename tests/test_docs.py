@@ -1,6 +1,7 @@
 """The manual says what the code does, and the code has the layout that the manual says."""
 
 import ast
+import importlib
 import re
 import runpy
 import shlex
@@ -13,6 +14,7 @@ import pytest
 from helpers import configured
 
 from jaxgcrl_srl import load_policy
+from jaxgcrl_srl.cli.flags import parse
 
 ROOT = Path(__file__).parents[1]
 # On one worker, so that each finds what the last one compiled.
@@ -72,20 +74,35 @@ def test_the_examples_of_using_a_run_work_on_a_stored_one():
     assert (names["actions"].shape, names["chunks"].shape) == ((3, 2), (3, 1, 2))
 
 
-@pytest.mark.parametrize(
-    "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("comparing", "devices", "own-agents", "reproducing", "training"))],
-)
-def test_commands_too_long_to_run_have_valid_settings(page, jaxgcrl):
+def commands(page, pattern):
+    return re.findall(rf"{pattern} (.*)", "".join(blocks(page, "sh")).replace("\\\n", ""))
+
+
+# The tutorial runs word for word, below.
+PAGES = [
+    str(page.relative_to(ROOT))
+    for page in (*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md")), ROOT / "experiments/results/README.md")
+    if commands(page, "(?:jaxgcrl|python)") and page.name != "tutorial.md"
+]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_command_has_valid_settings(page, jaxgcrl):
     Path("examples").symlink_to(ROOT / "examples")
-    lines = re.findall(r"jaxgcrl (train|compare) (.*)", "".join(blocks(page, "sh")).replace("\\\n", ""))
-    assert lines
-    for command, flags in lines:
+    Path("my.txt").write_text("#####\n#R.G#\n#####\n")
+    Path("puck.py").write_text(blocks("docs/own-environments.md", "python")[0])
+    for verb, flags in commands(page, r"jaxgcrl (\w+)"):
         words = shlex.split(flags, comments=True)
-        if command == "train":
-            assert configured(words).run.env in words
+        if verb == "compare":
+            assert "steps in all" in jaxgcrl("compare --dry-run", *(word for word in words if word != "--estimate")).out
+        elif verb in ("eval", "render", "report"):
+            parse(getattr(importlib.import_module(f"jaxgcrl_srl.cli.{verb}"), verb.title()), words, verb)
         else:
-            assert "steps in all" in jaxgcrl("compare --dry-run", *words).out
+            assert configured(words + ["--agent", verb] * (verb not in ("train", "doctor"))).run.total_env_steps
+    for script, rest in re.findall(r"python (\S+/\S+) ?(\w*)", "".join(blocks(page, "sh"))):
+        assert (ROOT / script).exists()
+        if names := {"experiments/cpu.py": "STUDIES", "experiments/paper.py": "EXPERIMENTS"}.get(script):
+            assert rest in runpy.run_path(str(ROOT / script))[names]
 
 
 @pytest.mark.slow

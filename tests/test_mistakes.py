@@ -100,9 +100,9 @@ def test_counts_can_be_spelled_as_people_write_them(spelling):
 
 
 def test_flags_work_in_any_order_and_beat_the_preset():
-    configuration = configured(["--h_dim=7", "--no-mind-falls", "--preset=cpu", "--seed", "3", "--env", "humanoid"])
+    configuration = configured(["--h_dim=7", "--no-mind-falls", "--preset=cpu", "--seed", "3", "--env", "cheetah"])
     assert (configuration.agent.h_dim, configuration.agent.mind_falls, configuration.run.seed) == (7, False, 3)
-    assert (configuration.agent.chunk, configuration.agent.dwell) == (2, 32)
+    assert (configuration.agent.chunk, configuration.agent.landmarks) == (2, 256)
 
 
 @pytest.mark.parametrize("line", ["crl --env ant", "--env ant crl"])

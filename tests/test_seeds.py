@@ -17,6 +17,7 @@ from jaxgcrl_srl.runs.estimate import Cost
 from jaxgcrl_srl.store.checkpoints import stored_params
 from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.sweeps.estimate import _longest
+from jaxgcrl_srl.sweeps.grid import Grid, batches, plan
 from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.seeds import SeedLoop, SeedStack
 from jaxgcrl_srl.training.trainer import Trainer
@@ -121,3 +122,12 @@ def test_an_estimate_counts_only_what_is_left():
     run = configured(f"{TOY} --episode-length 30 --num-eval-envs 3 --num-evals 4").run
     assert cost.evaluating_seconds(schedule, run, 16) == 4 * 3 * 32
     assert _longest([5, 1, 1, 1, 4], 2) == 7
+
+
+def test_only_the_seeds_of_one_setting_and_one_maze_share_a_job():
+    for name, row in (("near.txt", "#RG.#"), ("far.txt", "#R.G#")):
+        Path(name).write_text(f"#####\n{row}\n#####\n")
+    grid = Grid(("simple_maze",), Path("grid"), ("srl", "crl"), (0, 1), sweep=("maze-file=near.txt,far.txt",))
+    jobs = batches(plan(grid, {"preset": "smoke"}, 1), together=True)
+    assert sorted(len(batch.runs) for batch in jobs) == [1, 1, 1, 1, 2, 2]
+    assert len({batch.job.name for batch in jobs}) == len({batch.job.log for batch in jobs}) == 6

@@ -7,6 +7,7 @@ task. A user's class lays its table over those of its bases.
 from typing import Any
 
 from ..envs.built_in import Entry
+from ..envs.layouts import LAYOUTS, WALL
 
 Settings = dict[str, Any]
 Presets = dict[str, Settings]
@@ -53,6 +54,8 @@ _ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 4
 _HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16}
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
+
+_SMALL_MAZES = ("u_maze", "big_maze")
 
 # The same for every agent, so that a comparison is at equal steps.
 _CPU_STEPS = {"point": 2_000_000, "ant": 3_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
@@ -105,7 +108,9 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
 
 
 def _needs_no_map(env: Entry) -> bool:
-    return env.scale is None or (env.robot == "ant" and env.scale <= 4)
+    """In a larger maze, or one that we have not tried, the search reaches more goals. docs/backup.md has both."""
+    is_small = env.layout is not None and env.layout.find(WALL) in (LAYOUTS[name].find(WALL) for name in _SMALL_MAZES)
+    return env.scale is None or (env.robot == "ant" and is_small and env.scale <= 4)
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:

@@ -26,7 +26,7 @@ from .train import prepare
 def cell_of(configuration: Configuration) -> Hashable:
     """Equal for runs that compile to the same programs and evaluate at the same steps."""
     run = {name: value for name, value in vars(configuration.run).items() if name not in BOOKKEEPING | {"seed"}}
-    return configuration.agent, configuration.training.world, configuration.evaluation.world, *run.items()
+    return configuration.agent, configuration.training, configuration.evaluation, *run.items()
 
 
 def train_together(runs: Sequence[Mapping[str, Any]]) -> bool:

@@ -1,7 +1,6 @@
 """From the settings of `jaxgcrl compare` to its runs."""
 
 import contextlib
-import dataclasses
 import functools
 import itertools
 import json
@@ -141,12 +140,12 @@ def batches(runs: list[PlannedRun], together: bool) -> list[Batch]:
     """With `together`, the seeds of a cell share a job, if their agent is on our loop."""
 
     def batch(seeds: list[PlannedRun]) -> Batch:
-        job, name = seeds[0].job, seeds[0].job.name.rpartition("_s")[0]
         if len(seeds) == 1:
-            return Batch(job, seeds)
+            return Batch(seeds[0].job, seeds)
+        job, others = seeds[0].job, f"+{len(seeds) - 1}"
         arguments = tuple(word for run in seeds for word in (*run.job.arguments, NEXT_RUN))
-        log = job.log.with_name(f"{name.rpartition('/')[2]}.log")
-        return Batch(dataclasses.replace(job, name=name, arguments=arguments, log=log, verb="_seeds"), seeds)
+        log = job.log.with_stem(job.log.stem + others)
+        return Batch(Job(job.name + others, arguments, log, job.devices, job.resumes, "_seeds"), seeds)
 
     if together and any(run.job.devices > 1 for run in runs):
         raise UserError("--vmap-seeds puts several runs on one device, so it does not go with several --devices.")
