@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.cli.flags import each_flag_once, last_value
 
-# Each extension that `cpu` turns on for the Ant, as the flags that undo it.
+# Each extension that `cpu` turns on in Ant Big Maze, as the flags that undo it.
 UNDO = {
     "backup": "--backup 0",
     "steering": "--steer 0",
@@ -22,6 +22,7 @@ UNDO = {
     "impulse_cost": "--impulse-cost 0",
     "termination_critic": "--termination-critic 0",
     "annealing": "--anneal-steps 0",
+    "next_goals": "--next-goal-chance 0",
 }
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 2e6 --anneal-steps 2e6 --num-evals 1"
@@ -31,6 +32,8 @@ _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
 _NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
 _BRIEFLY = f"{_NO_MAP} --seeds 11 --total-env-steps 2.5e6 --anneal-steps 2.5e6 --num-evals 2"
+_SHORT_EPISODES = f"{_NO_MAP} --total-env-steps 5e6 --anneal-steps 5e6 --train-episode-length 500"
+_SHORT_EPISODES += " --next-goal-chance 0 --give-up-chance 0"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _POINT = "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"
@@ -110,7 +113,7 @@ STUDIES = {
     "big_maze": Study(
         "SRL+ on Ant Big Maze, by the critic and by the search",
         {
-            "cpu": "--agents srl --envs ant_big_maze --seeds 21 22 23 24 25",
+            "cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35",
             "search": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
         },
     ),
@@ -120,8 +123,8 @@ STUDIES = {
             "mazes": f"{_BRIEFLY} --envs ant_u4_maze ant_u6_maze ant_u7_maze",
             "u5": f"{_NO_MAP} --envs ant_u5_maze --seeds 101 --num-evals 7 "
             "--total-env-steps 3.5e6 --anneal-steps 3.5e6",
-            "hardest": f"{_NO_MAP} --envs ant_hardest_maze --seeds 11 --total-env-steps 5e6 --anneal-steps 5e6 "
-            "--train-episode-length 500 --next-goal-chance 0 --give-up-chance 0",
+            "hardest": f"{_SHORT_EPISODES} --envs ant_hardest_maze --seeds 11",
+            "short_episodes": f"{_SHORT_EPISODES} --envs ant_big_maze --seeds 21 22",
             "unseen": f"{_BRIEFLY} --envs ant_maze --maze-file {_UNSEEN_MAZE}",
             "scale_16": f"{_BRIEFLY} --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
             "point": f"{_POINT} --num-evals 2 --landmarks 0 --no-hide-position --max-goal-distance 0 --backup 8 "
@@ -165,8 +168,7 @@ STUDIES = {
     "others": Study(
         "SRL+ on the Ant's other tasks",
         {
-            "ant": "--agents srl --envs ant --seeds 21 --num-evals 5",
-            "ant_search": f"{_SEARCH} --envs ant --seeds 11 12 13 14 15",
+            "ant": "--agents srl --envs ant --seeds 11 12 13 14 15",
             "mazes": "--agents srl --envs ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze --seeds 11",
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
         },

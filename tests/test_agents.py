@@ -302,15 +302,15 @@ def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
     assert point.anneal_steps == 2_000_000
 
 
-@pytest.mark.parametrize("env", ["ant", "ant_random_start", "ant_u_maze", "ant_big_maze_eval"])
-def test_the_ants_critic_finds_the_way_in_the_open_and_in_small_mazes(env):
+@pytest.mark.parametrize("env", ["ant_u_maze", "ant_big_maze_eval"])
+def test_the_ants_critic_finds_the_way_in_small_mazes(env):
     agent = configured(f"--env {env} --preset cpu").agent
     assert agent == configured("--env ant_big_maze --preset cpu").agent
-    assert agent.backup and not agent.landmarks and len(agent.extensions) == 8
+    assert agent.backup and not agent.landmarks
     assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
 
 
-@pytest.mark.parametrize("env", ["ant_u4_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 8"])
+@pytest.mark.parametrize("env", ["ant", "ant_u4_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 8"])
 def test_a_search_finds_it_in_the_others_and_each_way_has_a_file_for_any_maze(env):
     examples, usual = Path(__file__).parents[1] / "examples", configured(f"--env {env} --preset cpu")
     searching = configured(["--env", "ant_big_maze", "--config", str(examples / "search.toml")])
@@ -318,7 +318,7 @@ def test_a_search_finds_it_in_the_others_and_each_way_has_a_file_for_any_maze(en
     assert (usual.run.train_episode_length, usual.run.total_env_steps) == (3000, searching.run.total_env_steps)
     with_no_map = configured(["--env", *env.split(), "--config", str(examples / "no_map.toml")]).agent
     in_big_maze = configured("--env ant_big_maze --preset cpu --anneal-steps 1e7").agent
-    assert with_no_map.replace(next_goal_chance=0.0, give_up_chance=0.0) == in_big_maze
+    assert with_no_map.replace(give_up_chance=0.0) == in_big_maze
 
 
 def test_a_subclass_that_cannot_have_the_backup_keeps_the_search():

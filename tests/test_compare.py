@@ -161,7 +161,7 @@ def test_each_cpu_study_plans_its_runs_without_a_warning(name, capsys):
 
 
 def test_the_ablation_covers_every_extension_of_the_cpu_preset():
-    preset = "--env ant --preset cpu"
+    preset = "--env ant_big_maze --preset cpu"
     on, undone = set(configured(preset).agent.extensions), set()
     for flags in cpu_studies()["UNDO"].values():
         undone |= on - set(configured(f"{preset} {flags}").agent.extensions)

@@ -44,7 +44,7 @@ def scene():
         <body pos="0 0 -.2"><geom type="mesh" mesh="toe"/></body>
         <body pos="0 0 -.1"><joint name="knee"/><geom type="cylinder" size=".02 .02"/></body></body></body></worldbody>
         <actuator><motor joint="hip" ctrlrange="-2 2"/></actuator>
-        <keyframe><key name="home" qpos="1 2 .25 1 0 0 0 .1 0"/></keyframe></mujoco>"""
+        <keyframe><key name="fallen"/><key name="home" qpos="1 2 .25 1 0 0 0 .1 0"/></keyframe></mujoco>"""
     )
     floor = '<worldbody><geom type="plane" size="0 0 1"/></worldbody>'
     Path("model/scene.xml").write_text(f'<mujoco><include file="robot.xml"/>{floor}</mujoco>')
@@ -59,7 +59,7 @@ def start_of(env):
 def test_a_scene_steps_as_mujoco_steps_the_users_own_file(scene, action, control):
     env, model = make_env(scene), mujoco.MjModel.from_xml_path(str(scene))
     data, state = mujoco.MjData(model), start_of(env)
-    mujoco.mj_resetDataKeyframe(model, data, 0)
+    mujoco.mj_resetDataKeyframe(model, data, 1)
     np.testing.assert_allclose(state.obs[:9], data.qpos, atol=1e-6)
     data.ctrl[:] = control
     mujoco.mj_step(model, data, 20)

@@ -34,7 +34,7 @@ _ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "gi
 _POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
 # Its steps cost almost nothing, so it gets many for each update.
 _POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0}
-# The Ant's gait: fast, level, and the same on every seed. docs/results.md shows what each setting gives.
+# The Ant's gait: fast, level, and the same on every seed.
 _ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
 _ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False}
 # Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
@@ -44,14 +44,16 @@ _ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_updat
 _WALKER: Settings = {
     **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
     **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
-    **dict.fromkeys(("next_goal_chance", "give_up_chance", "max_goal_distance", "actor_averaging"), 0.0),
-    **{"body_frame": True, "backup": 16, "commanded_share": 0.25, "dwell": 4, "termination_critic": 700.0},
+    **dict.fromkeys(("give_up_chance", "max_goal_distance", "actor_averaging"), 0.0),
+    **{"body_frame": True, "backup": 16, "commanded_share": 0.25, "dwell": 4, "next_goal_chance": 0.2},
 }
-_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "target_entropy": -1.0, "train_episode_length": 500}
+_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "termination_critic": 700.0, "target_entropy": -1.0}
+_ANT_WITH_NO_MAP |= {"train_episode_length": None}
 # With no walls, one place is as good as another, and no goal need be far.
-_ON_OPEN_GROUND = _WALKER | {"hide_position": True, "max_goal_distance": 12.0, "next_goal_chance": 0.2, "backup": 8}
+_ON_OPEN_GROUND = _WALKER | {"hide_position": True, "max_goal_distance": 12.0, "backup": 8}
 _ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
 _HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16}
+
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
@@ -108,9 +110,9 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
 
 
 def _needs_no_map(env: Entry) -> bool:
-    """In a larger maze, or one that we have not tried, the search reaches more goals. docs/backup.md has both."""
+    """The Ant keeps the search wherever that reaches more goals, or the backup has not been tried."""
     is_small = env.layout is not None and env.layout.find(WALL) in (LAYOUTS[name].find(WALL) for name in _SMALL_MAZES)
-    return env.scale is None or (env.robot == "ant" and is_small and env.scale <= 4)
+    return is_small and (env.scale or 0) <= 4 if env.robot == "ant" else env.scale is None
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:

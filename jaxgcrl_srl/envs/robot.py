@@ -54,7 +54,7 @@ class RobotTask(Env):
         stance = _Stance(self.file.compiled(), path.name)
         self._adds_floor = stance.floor is None
         stance = _Stance(self.file.with_floor().compiled(), path.name) if self._adds_floor else stance
-        if self._adds_floor or not stance.model.nkey:
+        if self._adds_floor or stance.key is None:
             stance.rest_on_the_floor()
         self.model, self._stance = stance.model, stance
         self.goal_reach_thresh = _positive("goal_radius", goal_radius, _SIZES_IN_A_RADIUS * stance.size)
@@ -113,8 +113,8 @@ class RobotTask(Env):
     @property
     def choices(self) -> list[str]:
         """What was worked out from the model, for the banner."""
-        stance, key = self._stance, self.model.key(0).name or "0" if self.model.nkey else None
-        start = f"keyframe {key!r}" if key else "the model's own pose"
+        stance, key = self._stance, self._stance.key
+        start = "the model's own pose" if key is None else f"keyframe {self.model.key(key).name or key!r}"
         return [
             f"{self.model.nu} actuators at {1 / self.dt:.3g} Hz; {stance.size:.2g} m across; starts from {start}"
             + ", on a floor that was added" * self._adds_floor,
@@ -140,12 +140,14 @@ class _Stance:
         self._ground = collides & (model.body_weldid[model.geom_bodyid] == 0)
         if not self._feet.any():
             raise UserError(f"no geom of {name} can touch the floor. Give its feet a contype or a conaffinity of 1.")
+        keys = [model.key(number).name for number in range(model.nkey)]
+        self.key = keys.index("home") if "home" in keys else 0 if keys else None
         self._pose()
 
     def _pose(self) -> None:
         model, data = self.model, self.data
-        if model.nkey:
-            mujoco.mj_resetDataKeyframe(model, data, 0)
+        if self.key is not None:
+            mujoco.mj_resetDataKeyframe(model, data, self.key)
         else:
             is_limited = (model.jnt_limited == 1) & (model.jnt_type != mujoco.mjtJoint.mjJNT_BALL)
             places = model.jnt_qposadr[is_limited]
