@@ -1,4 +1,4 @@
-"""Draws docs/big_maze.png: the runs in experiments/results/big_maze, beside the published points.
+"""Draws docs/big_maze.png: the runs in experiments/results/big_maze/cpu, beside the published points.
 
 python experiments/big_maze_figure.py
 """
@@ -19,7 +19,7 @@ _TITLES = {"chrono_srl": "ChronoSRL", "srl": "SRL", "scaled_crl": "scaled CRL"}
 
 
 def draw_ours(axes: Axes) -> None:
-    files = sorted((_ROOT / "experiments/results/big_maze").rglob("metrics.jsonl"))
+    files = sorted((_ROOT / "experiments/results/big_maze/cpu").rglob("metrics.jsonl"))
     runs = [RunFolder(file.parent).rows() for file in files]
     steps, scores = [row["step"] for row in runs[0]], np.array([[row[GOAL_OCCUPANCY] for row in run] for run in runs])
     axes.fill_between(steps, scores.min(axis=0), scores.max(axis=0), color=PALETTE[0], alpha=0.2, linewidth=0)

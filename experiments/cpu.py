@@ -25,13 +25,13 @@ UNDO = {
     "next_goals": "--next-goal-chance 0",
 }
 _SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
-_ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 2e6 --anneal-steps 2e6 --num-evals 1"
+_ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e6 --anneal-steps 1.5e6 --num-evals 1"
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
 _NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
-_BRIEFLY = f"{_NO_MAP} --seeds 11 --total-env-steps 2.5e6 --anneal-steps 2.5e6 --num-evals 2"
+_BRIEFLY = f"{_NO_MAP} --seeds 11 --total-env-steps 2e6 --anneal-steps 2e6 --num-evals 2"
 _SHORT_EPISODES = f"{_NO_MAP} --total-env-steps 5e6 --anneal-steps 5e6 --train-episode-length 500"
 _SHORT_EPISODES += " --next-goal-chance 0 --give-up-chance 0"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
@@ -114,6 +114,7 @@ STUDIES = {
         "SRL+ on Ant Big Maze, by the critic and by the search",
         {
             "cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35",
+            "longer": "--agents srl --envs ant_big_maze --seeds 31 --total-env-steps 8e6 --num-evals 16",
             "search": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
         },
     ),

@@ -1,10 +1,11 @@
-"""Makes the README's two GIFs with `jaxgcrl render --video`, from the runs of the studies `dwell` and `big_maze`.
+"""Makes the GIFs in docs/ with `jaxgcrl render --video`, from the runs of experiments/cpu.py.
 
-python experiments/readme_gifs.py
+python experiments/readme_gifs.py [dwell big_maze humanoid hexapod]
 
 Each shows the study's first seed, in the episode that `render` plays by default.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -40,7 +41,14 @@ def save(name: str, films: list[list[Image.Image]], stride: int) -> None:
     first.save(_DOCS / name, save_all=True, append_images=rest, duration=80, loop=0)
 
 
+FILMS = {
+    "dwell": [(f"dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)],
+    "big_maze": [("big_maze/cpu/ant_big_maze/srl_s31", 300, "")],
+    "humanoid": [("humanoid/cpu/humanoid_published/srl_s101", 200, "")],
+    "hexapod": [("robots/hexapod/hexapod/srl_s21", 120, "")],
+}
+_STRIDES = {"big_maze": 4, "hexapod": 2}
+
 if __name__ == "__main__":
-    arms = [filmed(f"runs/dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)]
-    save("dwell.gif", arms, stride=1)
-    save("big_maze.gif", [filmed("runs/big_maze/cpu/ant_big_maze/srl_s11", 300, "")], stride=4)
+    for name in sys.argv[1:] or FILMS:
+        save(f"{name}.gif", [filmed(f"runs/{run}", *rest) for run, *rest in FILMS[name]], _STRIDES.get(name, 1))

@@ -26,7 +26,6 @@ EXTENSIONS = {
     **dict.fromkeys(("relative_goals", "standard_states", "mind_falls", "log_value", "occupancy_head"), (True, {})),
     **dict.fromkeys(("next_goal_chance", "give_up_chance"), (0.5, {"fixed_starts": False})),
     "body_frame": (True, {}),
-    "smoothness_cost": (0.5, {"chunk": 2}),
     "more_commanded": (0.5, {"anneal_steps": 100}),
     "occupancy_weight": (0.5, {"occupancy_head": True}),
     "hide_position": (True, {"relative_goals": True}),
@@ -69,7 +68,6 @@ def test_every_extension_changes_the_program_and_the_label():
         ({"hide_position": True}, "--hide-position has no effect without --relative-goals"),
         ({"egocentric": True}, "--egocentric has no effect without --relative-goals"),
         ({"occupancy_weight": 1}, "--occupancy-weight has no effect without --occupancy-head"),
-        ({"smoothness_cost": 1}, "--smoothness-cost has no effect without a --chunk above 1"),
         ({"body_layout": (7, 7, 6)}, "--body-layout has no effect without --body-frame"),
     ],
 )
@@ -116,9 +114,3 @@ def test_a_loaded_policy_and_critic_have_derivatives_in_forward_mode():
         forward = jax.jacfwd(function)(point)
         assert np.abs(forward).max() > 0
         np.testing.assert_allclose(forward, jax.jacrev(function)(point), rtol=1e-3, atol=1e-7)
-
-
-def test_the_impulse_and_smoothness_costs_split_the_mean_squared_action():
-    task, chunk = Task(2, 2, (0,), 1.0), jnp.array([[1.0, 0.5, -1.0, 0.5]])
-    costs = (SRL(chunk=2, **{name: 2}).parts[0].cost(task, chunk) for name in ("impulse_cost", "smoothness_cost"))
-    assert [float(cost[0]) for cost in costs] == [2 * 0.25, 2 * 1.0]

@@ -22,7 +22,7 @@ _OUR_EQUAL = f"--depth 1 --h-dim 256 --repr-dim 64 --batch-size 256 --steps-per-
 _BRIEF = "--unroll-length 62 --min-replay-size 62 --num-eval-envs 2"
 _SEEDS_GRIDS = {
     "smoke": "--envs simple_u_maze --preset smoke",
-    "small": "--envs simple_u_maze --preset small --total-env-steps 2.5e5 --num-evals 1",
+    "small": "--envs simple_u_maze --preset small --total-env-steps 2e5 --num-evals 1",
 }
 # Linux's own record of the peak. The one from getrusage starts at the peak of the process that started this one.
 _TRAIN_AND_PRINT_PEAK = """

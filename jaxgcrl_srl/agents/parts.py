@@ -121,14 +121,6 @@ class ImpulseCost(Part):
         return self.agent.impulse_cost * jnp.sum(impulse**2, axis=-1)
 
 
-class SmoothnessCost(Part):
-    name = "smoothness_cost"
-
-    def cost(self, task: Task, action: jax.Array) -> jax.Array:
-        chunks = action.reshape(len(action), self.agent.chunk, task.action_size)
-        return self.agent.smoothness_cost * jnp.sum(chunks.var(axis=1), axis=-1)
-
-
 class Landmarks(Part):
     """`Extensions.review` makes the map."""
 
