@@ -1,6 +1,7 @@
 """The networks, the losses, and the settings that the presets give."""
 
 import re
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -61,7 +62,7 @@ def test_the_fused_layer_equals_flax_in_value_and_gradient():
         value, pull_back = jax.vjp(form, normal(128, 5), normal(5, 64), *normal(3, 64))
         return value, pull_back(normal(128, 64) / 8)
 
-    assert_close(*(jax.jit(value_and_gradient, static_argnums=0)(form) for form in (layer, plain)))
+    assert_close(*(jax.jit(value_and_gradient, static_argnums=0)(form) for form in (partial(layer, "float32"), plain)))
 
 
 @pytest.mark.parametrize("depth", [0, 2, 4, 10])
@@ -360,7 +361,7 @@ def test_small_is_the_published_method_with_its_sampling(agent, env):
 @pytest.mark.parametrize(
     ("env", "has_routes", "train_episode_length"),
     [
-        *((env, True, None) for env in ("humanoid", "simple_u_maze", "toys:Walker")),
+        *((env, True, None) for env in ("humanoid_u_maze", "simple_u_maze", "toys:Walker")),
         *((env, False, None) for env in ("ant_ball", "ant_push", "ant_ball_u_maze", "toys:Point")),
         *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
     ],

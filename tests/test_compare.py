@@ -133,7 +133,7 @@ def test_a_grid_is_widened_by_an_axis_without_training_a_run_again(jaxgcrl):
 @pytest.mark.parametrize(
     ("name", "size"),
     [
-        ("twelve", "scaled_crl_depth64_s3      100,000,000 steps  new\n48 runs, 4,800,000,000 steps"),
+        ("twelve", "srl_depth32_s3 .*48 runs, 4,800,000,000 steps.*scaled_crl_depth64_s3 .*48 runs"),
         ("depth", "192 runs, 19,200,000,000 steps"),
         ("dwell", "144 runs, 14,400,000,000 steps"),
         ("long_horizon", "24 runs, 24,000,000,000 steps"),
@@ -143,7 +143,7 @@ def test_a_grid_is_widened_by_an_axis_without_training_a_run_again(jaxgcrl):
 def test_each_experiment_states_its_size_and_a_dry_run_writes_nothing(name, size, capsys):
     paper = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "paper.py"))
     assert paper["main"]([name, "--dry-run"]) == 0
-    assert size in capsys.readouterr().out
+    assert re.search(size, capsys.readouterr().out, re.DOTALL)
     assert not list(Path().iterdir())
 
 

@@ -84,7 +84,8 @@ def trainer_of(flags):
 
 def test_devices_meet_once_for_all_of_srls_gradients():
     update = dict(trainer_of("--devices 2 --standard-states --backup 2").lowered())["update"].compile().as_text()
-    assert len(re.findall(r" all-reduce(-start)?\(", update)) == 1
+    # Those of the loop over updates. After it they meet once more, for the metrics.
+    assert len(re.findall(r" all-reduce(?:-start)?\(.*/while/body/", update)) == 1
 
 
 def test_a_backup_on_two_devices_moves_its_target_critic_toward_the_critic():

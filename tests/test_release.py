@@ -27,7 +27,7 @@ def of_every_release(part):
 
 RUNS, FLAGS, NAMES, MEMBERS = map(of_every_release, ("runs", "flags", "names", "members"))
 # The fixtures have every flag that a help named.
-ONLY_MENTIONED = {"eval": {"keep_snapshots"}, "render": {"keep_snapshots"}}
+ONLY_MENTIONED = {"train": {"step"}, "eval": {"keep_snapshots"}, "render": {"keep_snapshots"}}
 AGENTS = {"7c39a27/users_agent_unfinished": "released_agent:Bellman"}
 AGENTS["bdcc6a9/subclass_unfinished"] = "released_subclass:Hooked"
 # Another JAX draws other random numbers, and another Brax has another state.

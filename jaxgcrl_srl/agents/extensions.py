@@ -83,11 +83,11 @@ class ActorCritic(PaperActorCritic):
         return update_with_parts(self, self.learn, task, learner, batch, samples, key)
 
     def _metrics_of_goals(self, task: Task, drawn: Any) -> Metrics:
-        """A goal that is met before any action teaches nothing."""
+        """For each row of the batch. A goal that is met before any action teaches nothing."""
         batch, _ = drawn
         if (batch.state.shape[1:], jnp.shape(batch.actor_goal)[1:]) != ((task.state_dim,), (task.goal_size,)):
             return {}
-        return {"trivial_goal_fraction": task.reached(task.achieved(batch.state), batch.actor_goal).mean(dtype=float)}
+        return {"trivial_goal_fraction": task.reached(task.achieved(batch.state), batch.actor_goal).astype(float)}
 
     def learn(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
         """Another name for `update`."""

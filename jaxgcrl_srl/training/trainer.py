@@ -243,18 +243,19 @@ class Trainer:
         if getattr(self.agent, "_splits_batch", False):
             learn = self.devices.each(learn, REPEATED, SPLIT, result=REPEATED)
 
-        def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Metrics]:
+        def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Any]:
             drawn = sample(keys[0], replay, updates)
-            learner, losses = learn(keys[1], learner, drawn)
-            return self.devices.whole((learner, losses | self.agent._metrics_of_goals(self.task, drawn)))
+            learner, losses = self.devices.whole(learn(keys[1], learner, drawn))
+            # Still by row, so that the devices need not meet for these at every update.
+            return learner, (losses, self.agent._metrics_of_goals(self.task, drawn))
 
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
-        learner, losses = jax.lax.scan(update, learner, keys)
+        learner, (losses, of_goals) = jax.lax.scan(update, learner, keys)
         # The last update can spoil the parameters while its own loss is finite.
         # Kept whole: where JAX 0.4.25 chose to split these numbers over devices, it took finite ones for NaN.
         leaves = jax.tree.leaves(self.devices.whole((learner.params, losses)))
         numbers = self.devices.whole(jnp.concatenate([leaf.ravel() for leaf in leaves]))
-        return learner, {"losses": jax.tree.map(jnp.mean, losses), "finite": jnp.isfinite(numbers).all()}
+        return learner, {"losses": jax.tree.map(jnp.mean, losses | of_goals), "finite": jnp.isfinite(numbers).all()}
 
 
 def check_replay_fits(needed: int, memory: int) -> None:
