@@ -31,12 +31,10 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
 _NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
-_BRIEFLY = f"{_NO_MAP} --seeds 11 --total-env-steps 2e6 --anneal-steps 2e6 --num-evals 2"
 _SHORT_EPISODES = f"{_NO_MAP} --total-env-steps 5e6 --anneal-steps 5e6 --train-episode-length 500"
 _SHORT_EPISODES += " --next-goal-chance 0 --give-up-chance 0"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
-_POINT = "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
@@ -114,22 +112,16 @@ STUDIES = {
         "SRL+ on Ant Big Maze, by the critic and by the search",
         {
             "cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35",
-            "longer": "--agents srl --envs ant_big_maze --seeds 31 --total-env-steps 8e6 --num-evals 16",
             "search": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
         },
     ),
     "no_map": Study(
         "SRL+ with the backup, in the mazes where `cpu` searches",
         {
-            "mazes": f"{_BRIEFLY} --envs ant_u4_maze ant_u6_maze ant_u7_maze",
             "u5": f"{_NO_MAP} --envs ant_u5_maze --seeds 101 --num-evals 7 "
             "--total-env-steps 3.5e6 --anneal-steps 3.5e6",
             "hardest": f"{_SHORT_EPISODES} --envs ant_hardest_maze --seeds 11",
             "short_episodes": f"{_SHORT_EPISODES} --envs ant_big_maze --seeds 21 22",
-            "unseen": f"{_BRIEFLY} --envs ant_maze --maze-file {_UNSEEN_MAZE}",
-            "scale_16": f"{_BRIEFLY} --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
-            "point": f"{_POINT} --num-evals 2 --landmarks 0 --no-hide-position --max-goal-distance 0 --backup 8 "
-            "--commanded-share 0.25",
         },
     ),
     "robots": Study(
@@ -174,7 +166,9 @@ STUDIES = {
             "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
         },
     ),
-    "point": Study("SRL+ on the point robot", {"cpu": _POINT}),
+    "point": Study(
+        "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}
+    ),
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",
         {
