@@ -45,10 +45,11 @@ FILMS = {
     "dwell": [(f"dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)],
     "big_maze": [("big_maze/cpu/ant_big_maze/srl_s31", 300, "")],
     "humanoid": [("humanoid/cpu/humanoid_published/srl_s101", 200, "")],
-    "hexapod": [("robots/hexapod/hexapod/srl_s21", 120, "")],
+    "hexapod": [("robots/hexapod/hexapod/srl_s21", 180, "")],
 }
 _STRIDES = {"big_maze": 4, "hexapod": 2}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or FILMS:
-        save(f"{name}.gif", [filmed(f"runs/{run}", *rest) for run, *rest in FILMS[name]], _STRIDES.get(name, 1))
+        films = [filmed(f"runs/{run}", steps, caption) for run, steps, caption in FILMS[name]]
+        save(f"{name}.gif", films, _STRIDES.get(name, 1))

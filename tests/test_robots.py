@@ -40,7 +40,7 @@ def scene():
         """<mujoco><!-- a robot -- with a mesh --><compiler meshdir="assets"/><option cone="elliptic"/>
         <asset><mesh file="toe.obj"/></asset><default><default class="leg"><joint range="-30 30"/></default></default>
         <worldbody><body name="torso" pos="0 0 1"><freejoint/><geom type="box" size=".2 .1 .05"/>
-        <body childclass="leg"><joint name="hip" axis="0 1 0"/><geom size=".02"/>
+        <body childclass="leg"><joint name="hip" axis="0 1 0"/><geom type="ellipsoid" size=".02 .02 .03"/>
         <body pos="0 0 -.2"><geom type="mesh" mesh="toe"/></body>
         <body pos="0 0 -.1"><joint name="knee"/><geom type="cylinder" size=".02 .02"/></body></body></body></worldbody>
         <actuator><motor joint="hip" ctrlrange="-2 2"/></actuator>

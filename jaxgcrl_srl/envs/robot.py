@@ -66,7 +66,8 @@ class RobotTask(Env):
         self._lowest = stance.floor + _LOWEST_FRACTION_OF_HEIGHT * stance.height
         self.state_dim = len(stance.q_indices) + len(stance.qd_indices)
         self.body_layout = len(stance.q_indices), len(stance.q_indices), len(stance.qd_indices)
-        self.sys, self.physics_name = Scene(self.model, _Options(self.dt)), "MuJoCo's C library" if on_host else "MJX"
+        self.sys = Scene(self.model, _Options(self.dt), self.model.geom_type)
+        self.physics_name = "MuJoCo's C library" if on_host else "MJX"
         try:
             self._advance = (_on_host if on_host else _on_device)(self.model, self._frames)
         except Unsupported as reason:
@@ -266,6 +267,7 @@ class Scene(Base):
 
     mj_model: mujoco.MjModel
     opt: _Options
+    geom_type: np.ndarray
 
     @property
     def link_names(self) -> list[str]:

@@ -15,7 +15,12 @@ from ..text_files import decoded
 
 # For each kind of asset, the compiler's setting that names its folder.
 _FOLDERS = {"mesh": "meshdir", "hfield": "meshdir", "skin": "meshdir", "texture": "texturedir"}
-_EVERY_BIT = str(2**31 - 1)
+# It touches every geom that touches any, and takes nothing of its look from the model's defaults.
+_FLOOR = f"""<mujoco>
+<asset><texture name="added floor" type="2d" builtin="checker" rgb1="0 0 0" rgb2=".8 .8 .8" width="64" height="64"/>
+<material name="added floor" texture="added floor" texuniform="true" texrepeat="2 2" rgba="1 1 1 1"/></asset>
+<worldbody><geom type="plane" size="0 0 1" pos="0 0 0" contype="{2**31 - 1}" conaffinity="{2**31 - 1}"
+material="added floor" rgba=".5 .5 .5 1"/></worldbody></mujoco>"""
 
 
 @dataclass(frozen=True)
@@ -42,8 +47,7 @@ class RobotFile:
 
     def with_floor(self) -> "RobotFile":
         document = copy.deepcopy(self.document)
-        floor = {"type": "plane", "size": "0 0 1", "pos": "0 0 0", "contype": _EVERY_BIT, "conaffinity": _EVERY_BIT}
-        ElementTree.SubElement(ElementTree.SubElement(document, "worldbody"), "geom", floor)
+        document.extend(ElementTree.fromstring(_FLOOR))
         return RobotFile(document, self.assets)
 
     def compiled(self) -> mujoco.MjModel:

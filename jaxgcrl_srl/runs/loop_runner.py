@@ -164,8 +164,9 @@ class OpenRun:
         run, folder = self.runner.configuration.run, self.runner.folder
         assert loop.arrivals
         folder.write_arrivals(loop.steps, loop.arrivals)
-        for place in filter(None, (folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir)):
-            save_snapshot(Path(place), loop.steps, loop.params)
+        for place in (folder.snapshots if run.keep_snapshots else None, run.checkpoint_logdir):
+            if place:
+                save_snapshot(Path(place), loop.steps, loop.params)
 
     def _save(self, loop: Loop) -> None:
         if is_first_process():

@@ -33,14 +33,14 @@ def train_together(runs: Sequence[Mapping[str, Any]]) -> bool:
     """Whether all of them finished. A run that fails says why, and the others go on."""
     build, trainers = functools.cache(EnvSpec.build), dict[Hashable, Trainer]()
     with contextlib.ExitStack() as folders:
-        opened, failures = [], 0
+        opened, failures = list[OpenRun | None](), 0
         for settings in runs:
-            configuration, *envs = prepare(settings, build)
-            runner = LoopRunner(configuration, *envs, RunFolder(configuration.run.folder))
+            configuration, train_env, eval_env = prepare(settings, build)
+            runner = LoopRunner(configuration, train_env, eval_env, RunFolder(configuration.run.folder))
             if (cell := cell_of(configuration)) not in trainers:
                 trainers[cell] = runner.trainer()
             try:
-                opened.append(folders.enter_context(runner.opened(trainers[cell], is_quiet=bool(opened))))
+                opened.append(folders.enter_context(runner.opened(trainers[cell], is_quiet=any(opened))))
             except (UserError, RunError) as error:
                 failures += _failed(runner, error)
         for group in _groups([begun for begun in opened if begun]):

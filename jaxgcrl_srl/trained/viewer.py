@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 from brax.base import System
 from brax.envs import Env
@@ -17,6 +18,8 @@ from ..envs.task import Task
 from ..training.rollout import next_action
 from ..training.simulator import Simulator
 from .video import Episode
+
+_ELLIPSOID, _BOX = int(mujoco.mjtGeom.mjGEOM_ELLIPSOID), int(mujoco.mjtGeom.mjGEOM_BOX)
 
 
 class EpisodeViewer:
@@ -34,6 +37,8 @@ class EpisodeViewer:
         poses, observations = self._played(params, seed)
         frames = [SimpleNamespace(x=jax.tree.map(lambda leaf, t=t: leaf[t], poses)) for t in range(len(observations))]
         system = self._env.sys.tree_replace({"opt.timestep": self._env.dt * self._simulator.action_repeat})
+        # The viewer has no ellipsoid.
+        system = system.replace(geom_type=np.where(system.geom_type == _ELLIPSOID, _BOX, system.geom_type))
         return html.render(system, frames, height="100vh", colab=False)
 
     def episode(self, params: Any, seed: int) -> Episode:
