@@ -134,8 +134,8 @@ STUDIES = {
     "bfloat16": Study(
         "SRL with its hidden products in 32 bits and in 16",
         {
-            "small": f"{_RACE} --agents srl --envs simple_u_maze --total-env-steps 2e6 --seeds 21 22 23 24 25 26 "
-            "--sweep compute-dtype=float32,bfloat16"
+            "small": f"{_RACE} --agents srl --envs simple_u_maze --total-env-steps 2e6 "
+            "--seeds 21 22 23 24 25 26 27 28 29 30 --sweep compute-dtype=float32,bfloat16"
         },
     ),
     "recipe": Study(
