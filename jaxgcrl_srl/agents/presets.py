@@ -40,7 +40,7 @@ _ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False
 # Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
 _ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0}
 
-# A robot with a free torso, whose critic finds the way by the backup. It starts again from no extension at all.
+# A robot with a free torso, whose critic finds the way by the backup. This undoes what the search needs.
 _WALKER: Settings = {
     **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
     **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
@@ -111,8 +111,11 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
 
 def _needs_no_map(env: Entry) -> bool:
     """The Ant keeps the search wherever that reaches more goals, or the backup has not been tried."""
-    is_small = env.layout is not None and env.layout.find(WALL) in (LAYOUTS[name].find(WALL) for name in _SMALL_MAZES)
-    return is_small and (env.scale or 0) <= 4 if env.robot == "ant" else env.scale is None
+    if env.robot != "ant":
+        return env.scale is None
+    if env.layout is None or env.scale is None:
+        return False
+    return env.scale <= 4 and any(env.layout.find(WALL) == LAYOUTS[name].find(WALL) for name in _SMALL_MAZES)
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:

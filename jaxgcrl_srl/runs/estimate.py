@@ -68,8 +68,7 @@ def _shortened(whole: Trainer) -> Trainer:
     steps = min(max(steps, agent.chunk), agent.unroll_length)
     if steps == agent.unroll_length and jax.default_backend() == "cpu" and whole.schedule.warm_up > 1:
         return whole
-    capacity = min(agent.max_replay_size, max(agent.lookahead, 100))
-    capacity = max(capacity, 3 * steps)
+    capacity = max(min(agent.max_replay_size, max(agent.lookahead, 100)), 3 * steps)
     short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=3 * steps, max_replay_size=capacity)
     return Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None), env, env)
 
