@@ -177,7 +177,7 @@ def share_gpu_memory() -> None:
 
 
 def check_can_compile(device: Any) -> None:
-    """The XLA of JAX 0.4.25 is older than Blackwell, and fails on it with a message about `ptxas`."""
+    """The XLA of JAX 0.4.25 is older than Blackwell, and cannot compile for it."""
     capability = float(getattr(device, "compute_capability", 0)) if "cuda" in repr(device).lower() else 0
     if capability >= _BLACKWELL and jax.__version__.startswith("0.4."):
         raise UserError(
