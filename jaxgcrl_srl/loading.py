@@ -27,7 +27,7 @@ _FINDER = _OnImport()
 
 
 def load_with_jaxgcrl() -> None:
-    if "jaxgcrl" in sys.modules:
+    if sys.modules.get("jaxgcrl"):
         _load()
     else:
         sys.meta_path.insert(0, _FINDER)
