@@ -11,5 +11,6 @@ _ENCODINGS = ["utf-8", "utf-8-sig", "cp1252", *(f"utf-{bits}{end}" for bits in (
 def decoded(content: bytes) -> str:
     """In any usual encoding and with any line ends, and without the invisible marks that editors leave."""
     encoding = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)["encoding"]
-    text = content.decode(encoding or "utf-8", errors="replace")
-    return re.sub(r"\r*\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text)).replace("\xa0", " ")
+    # Wide text with no byte-order mark can pass for binary. Without its zero bytes it reads as narrow text.
+    text = content.decode(encoding or "cp1252", errors="replace")
+    return re.sub(r"\r*\n|\r", "\n", re.sub("[\ufeff\u200b\x1a\0]", "", text)).replace("\xa0", " ")

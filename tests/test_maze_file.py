@@ -84,6 +84,12 @@ def test_every_form_in_every_encoding_is_the_same_maze(form):
             assert read(SAME[form].replace("\n", line_end).encode(encoding)) == ROWS, (encoding, line_end)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("text", ["RG\n", "1 1 1 1\n1 r g 1\n1 1 1 1\n"])
+def test_wide_text_that_looks_binary_is_the_same_maze(text, encoding):
+    assert read(text.replace(" ", "\xa0").encode(encoding)) == read(text)
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
