@@ -60,13 +60,12 @@ class Agent:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
         settings = {"total_env_steps": laptop_steps(name, env, action_size)} if name in ("small", "cpu") else {}
         for kind, table in tables.items():
+            if env and vars(kind).get("forecasts"):
+                # The SRL paper's settings for this task. Its dwell holds wherever a preset names no other.
+                kept = {"paper": env.paper, "small": ("dwell", "discounting")}.get(name, ("dwell",))
+                settings |= {key: value for key, value in env.paper.items() if key in kept}
             for row in rows(name, env, cls._can_back_up()):
                 settings |= table.get(row, {})
-            if env and vars(kind).get("forecasts"):
-                # The SRL paper's settings for this task. Its dwell holds under every preset that has no backup.
-                kept = {"paper": env.paper, "small": ("dwell", "discounting")}.get(name, ("dwell",))
-                own = {key: value for key, value in env.paper.items() if key in kept}
-                settings = own | settings if name == "cpu" and settings.get("backup") else settings | own
         if name == "cpu" and hasattr(cls, "anneal_updates"):
             settings.setdefault("anneal_steps", settings["total_env_steps"])
         return settings
