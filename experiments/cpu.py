@@ -29,13 +29,16 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
-_UNSEEN_MAZE = shlex.quote(str(_ROOT / "experiments/two_wings.txt"))
-_NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
-_SHORT_EPISODES = f"{_NO_MAP} --total-env-steps 5e6 --anneal-steps 5e6 --train-episode-length 500"
-_SHORT_EPISODES += " --next-goal-chance 0 --give-up-chance 0"
+_UNSEEN = f"--envs ant_maze --maze-file {shlex.quote(str(_ROOT / 'experiments/two_wings.txt'))}"
+_OTHER_MAZES = "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
+_POINT = "--agents srl --envs simple_u_maze simple_big_maze"
+_POINT_WITH_NO_MAP = "--backup 8 --commanded-share 0.25 --dwell 4 --next-goal-chance 0.2 --give-up-chance 0.003"
+_POINT_WITH_NO_MAP += " --landmarks 0 --no-hide-position --max-goal-distance 0 --no-mind-falls --no-standard-states"
+_POINT_WITH_NO_MAP += f" --actor-averaging 0 --future-discounting None {_NO_OCCUPANCY}"
+_POINT_WITH_NO_MAP += " --total-env-steps 3e6 --anneal-steps 3e6"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
 _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
@@ -108,20 +111,32 @@ STUDIES = {
             "scaled_crl": f"{_EXTENDED} --agents scaled_crl",
         },
     ),
-    "big_maze": Study(
-        "SRL+ on Ant Big Maze, by the critic and by the search",
+    "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35"}),
+    "longer": Study(
+        "its first seed for twice as long, and without annealing",
         {
-            "cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35",
-            "search": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
+            "twice": "--agents srl --envs ant_big_maze --seeds 31 --total-env-steps 1e7 --num-evals 20",
+            "no_annealing": "--agents srl --envs ant_big_maze --seeds 31 --anneal-steps 0",
         },
     ),
-    "no_map": Study(
-        "SRL+ with the backup, in the mazes where `cpu` searches",
+    "ant": Study(
+        "SRL+ on the Ant's other tasks",
         {
-            "u5": f"{_NO_MAP} --envs ant_u5_maze --seeds 101 --num-evals 7 "
-            "--total-env-steps 3.5e6 --anneal-steps 3.5e6",
-            "hardest": f"{_SHORT_EPISODES} --envs ant_hardest_maze --seeds 11",
-            "short_episodes": f"{_SHORT_EPISODES} --envs ant_big_maze --seeds 21 22",
+            "open": "--agents srl --envs ant --seeds 31 32",
+            "mazes": f"--agents srl --envs {_OTHER_MAZES} --seeds 31",
+            "unseen": f"--agents srl {_UNSEEN} --seeds 31",
+            "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 32 33",
+        },
+    ),
+    "search": Study(
+        "the Ant's tasks with a search over landmarks, in place of the backup",
+        {
+            "big_maze": f"{_SEARCH} --envs ant_big_maze --seeds 11 12 13 14 15",
+            "open": f"{_SEARCH} --envs ant --seeds 11 12 13 14 15",
+            "mazes": f"{_SEARCH} --envs {_OTHER_MAZES} --seeds 11",
+            "unseen": f"{_SEARCH} {_UNSEEN} --seeds 11",
+            "scale_8": f"{_SEARCH} --envs ant_big_maze --maze-size-scalings 8 --seeds 11 12 13",
+            "scale_16": f"{_SEARCH} --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
         },
     ),
     "robots": Study(
@@ -146,28 +161,14 @@ STUDIES = {
             "relative": f"{_RECIPE} --commanded-share 0.25 --relative-goals",
         },
     ),
-    "scales": Study(
-        "SRL+ there with routes that are two and four times as long",
-        {
-            "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
-            "scale_8": "--agents srl --envs ant_big_maze --maze-size-scalings 8 --seeds 11 12 13",
-        },
-    ),
     "without": Study(
         "SRL+ on Ant Big Maze without one extension",
         {"whole": _ABLATION}
         | {f"no_{name}": f"{_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO.items()},
     ),
-    "others": Study(
-        "SRL+ on the Ant's other tasks",
-        {
-            "ant": "--agents srl --envs ant --seeds 11 12 13 14 15",
-            "mazes": "--agents srl --envs ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze --seeds 11",
-            "unseen": f"--agents srl --envs ant_maze --maze-file {_UNSEEN_MAZE} --seeds 11",
-        },
-    ),
     "point": Study(
-        "SRL+ on the point robot", {"cpu": "--agents srl --envs simple_u_maze simple_big_maze --seeds 11 12 13"}
+        "SRL+ on the point robot, with the search and with the backup",
+        {"cpu": f"{_POINT} --seeds 11 12 13", "backup": f"{_POINT} {_POINT_WITH_NO_MAP} --seeds 31 32 33"},
     ),
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",

@@ -32,7 +32,8 @@ Rows = Iterable[Sequence[Any]]
 def scores(*folders: str) -> Rows:
     """A row for each task and variant, with every seed."""
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
-    for runs in (runs for folder in folders for runs in _groups(folder)):
+    groups = [runs for folder in folders for runs in _groups(folder)]
+    for runs in sorted(groups, key=lambda runs: (runs[0].config["env"], runs[0].config["maze_size_scaling"] or 0)):
         occupancy, seeds = _last(runs, GOAL_OCCUPANCY), _listed((run.config["seed"] for run in runs), 0)
         rates, steps = _listed(_last(runs, SUCCESS_RATE), 2), f"{runs[0].step / 1e6:.2g}M"
         yield _name(runs[0]), steps, _minutes(runs), seeds, _listed(occupancy, 0), _mean(occupancy, 0), rates

@@ -1,5 +1,6 @@
 """The networks, the losses, and the settings that the presets give."""
 
+import json
 import re
 from functools import partial
 from pathlib import Path
@@ -298,28 +299,34 @@ def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps()
 
 
 def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
-    point, ant = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "ant_u5_maze"))
-    assert (point.next_goal_chance, ant.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
+    point, cheetah = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "cheetah"))
+    assert (point.next_goal_chance, cheetah.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
     assert point.anneal_steps == 2_000_000
-
-
-@pytest.mark.parametrize("env", ["ant_u_maze", "ant_big_maze_eval"])
-def test_the_ants_critic_finds_the_way_in_small_mazes(env):
-    agent = configured(f"--env {env} --preset cpu").agent
-    assert agent == configured("--env ant_big_maze --preset cpu").agent
-    assert agent.backup and not agent.landmarks
     assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
 
 
-@pytest.mark.parametrize("env", ["ant", "ant_u4_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 8"])
-def test_a_search_finds_it_in_the_others_and_each_way_has_a_file_for_any_maze(env):
-    examples, usual = Path(__file__).parents[1] / "examples", configured(f"--env {env} --preset cpu")
-    searching = configured(["--env", "ant_big_maze", "--config", str(examples / "search.toml")])
-    assert usual.agent.landmarks and usual.agent == searching.agent
-    assert (usual.run.train_episode_length, usual.run.total_env_steps) == (3000, searching.run.total_env_steps)
-    with_no_map = configured(["--env", *env.split(), "--config", str(examples / "no_map.toml")]).agent
-    in_big_maze = configured("--env ant_big_maze --preset cpu --anneal-steps 1e7").agent
-    assert with_no_map.replace(give_up_chance=0.0) == in_big_maze
+@pytest.mark.parametrize(
+    ("env", "steps", "train_episode_length"),
+    [
+        *((env, 5e6, None) for env in ("ant_u_maze", "ant_u4_maze", "ant_big_maze_eval")),
+        *((env, 1e7, 3000) for env in ("ant_u7_maze", "ant_big_maze --maze-size-scaling 5", "ant_maze --maze-file m")),
+    ],
+)
+def test_the_ants_critic_finds_the_way_in_any_maze_and_long_routes_get_long_episodes(env, steps, train_episode_length):
+    Path("m").write_text("R.G")
+    chosen, in_big_maze = (configured(f"--env {name} --preset cpu") for name in (env, "ant_big_maze"))
+    assert chosen.agent.backup and not chosen.agent.landmarks
+    assert (chosen.run.total_env_steps, chosen.run.train_episode_length) == (steps, train_episode_length)
+    assert chosen.agent.replace(give_up_chance=0.0, anneal_steps=5_000_000) == in_big_maze.agent
+
+
+@pytest.mark.parametrize("env", ["ant", "ant_big_maze", "ant_hardest_maze"])
+def test_the_example_file_gives_the_ant_the_search_of_the_last_release(env):
+    root = Path(__file__).parents[1]
+    searching = configured(["--env", env, "--config", str(root / "examples/search.toml")])
+    released = json.loads((root / "experiments/results/search/open/ant/srl_s11/config.json").read_text())
+    assert searching.agent == SRL(**{name: released[name] for name in vars(SRL()) if name in released})
+    assert (searching.run.total_env_steps, searching.run.train_episode_length) == (3e6, 3000)
 
 
 def test_a_subclass_that_cannot_have_the_backup_keeps_the_search():

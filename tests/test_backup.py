@@ -10,7 +10,7 @@ from brax.envs import State
 from jaxgcrl.utils.config import RunConfig
 from toys import Point
 
-from jaxgcrl_srl import SRL, UserError
+from jaxgcrl_srl import SRL
 from jaxgcrl_srl.agents.backup import Backup
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.task import Task
@@ -37,9 +37,9 @@ def test_with_a_hard_label_the_loss_and_its_gradient_are_the_papers():
     np.testing.assert_allclose(ours[1](np.ones(200, "f"))[0], papers[1](np.ones(200, "f"))[0], atol=1e-5)
 
 
-@pytest.mark.parametrize(("dwell", "chunk"), [(1, 1), (3, 2)])
-def test_the_agents_target_is_that_of_a_plain_loop(dwell, chunk):
-    """On stored episodes that terminate, are truncated, or are still going on."""
+@pytest.mark.parametrize(("dwell", "chunk", "backup"), [(1, 1, 3), (3, 2, 3), (1, 3, 2)])
+def test_the_agents_target_is_that_of_a_plain_loop(dwell, chunk, backup):
+    """On stored episodes that terminate, are truncated, or are still going on. It always waits for three steps."""
     random, task, envs, steps, limit = np.random.default_rng(0), Task(1, 1, (0,), 0.5), 8, 60, 12
     place = (np.cumsum(random.uniform(size=(envs, steps + 1)) < 0.35, axis=1) % 2)[..., None].astype(np.float32)
     terminated, age = random.uniform(size=(envs, steps)) < 0.06, np.zeros((envs, steps), int)
@@ -49,7 +49,7 @@ def test_the_agents_target_is_that_of_a_plain_loop(dwell, chunk):
     observation = np.concatenate([place[:, :-1], 0 * place[:, :-1]], axis=-1)
     stored = Transitions(observation, place[:, 1:], place[:, 1:], age, ended, terminated, np.zeros_like(ended))
     agent = SRL(depth=1, h_dim=8, repr_dim=4, horizon=20, num_bins=7, sample_window=0, random_goals="anywhere")
-    agent, size = agent.replace(dwell=dwell, chunk=chunk, backup=3, random_share=1.0, current_share=0.0), 400
+    agent, size = agent.replace(dwell=dwell, chunk=chunk, backup=backup, random_share=1.0, current_share=0.0), 400
 
     @jax.jit
     def computed():
@@ -195,11 +195,6 @@ def test_the_critic_forecasts_an_arrival_later_than_any_episode_lasts():
     learned = learned_survival(Belt(), 5, [-2, -1, 0, 1.75], 1, backup=2)
     # The goal is 12, 8 and 4 cells ahead, or behind. T counts from 0.
     assert np.sum(learned > 0.5, axis=1).tolist() == [11, 7, 3, HORIZON + 1]
-
-
-def test_a_backup_within_a_chunk_is_refused():
-    with pytest.raises(UserError, match=r"--chunk \(4\) cannot be more than --backup \(2\)"):
-        SRL(chunk=4, backup=2)
 
 
 def test_an_agent_with_its_own_sample_is_told_that_it_gets_no_backup(caplog):

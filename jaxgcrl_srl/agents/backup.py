@@ -29,6 +29,11 @@ class Later(NamedTuple):
 class Backup(Part):
     name = "backup"
 
+    @property
+    def steps(self) -> int:
+        """A chunk is played open loop, so the policy cannot take over within it."""
+        return max(self.agent.backup, self.agent.chunk)
+
     def init(self, task: Task, learner: Learner, key: jax.Array) -> Learner:
         """The critic starts near "never". From hazards of a half, it would come to believe that every goal is near."""
         critic, shift = dict(learner.params["critic"]), math.log(_FIRST_HAZARD / len(self.agent.edges))
@@ -39,8 +44,8 @@ class Backup(Part):
     def sample(self, task: Task, replay: ReplayBuffer, batch: Any, key: jax.Array) -> Later:
         # The batch's own steps, which the compiler then draws once.
         agent, steps = self.agent, self.agent.draw(task, replay, jax.random.split(key)[0], len(batch.state))
-        trajectory = replay.future(steps, jnp.arange(1, agent.backup + agent.dwell)[None])
-        count = jax.vmap(backup_steps, (0, 0, None, None))(trajectory, batch.goals, task.reached, agent.backup)
+        trajectory = replay.future(steps, jnp.arange(1, self.steps + agent.dwell)[None])
+        count = jax.vmap(backup_steps, (0, 0, None, None))(trajectory, batch.goals, task.reached, self.steps)
         return Later(count, replay.state_after(task, steps, count), steps.length > count)
 
     def prepare(self, task: Task, params: Params, batch: Any, sample: Any, key: jax.Array) -> tuple[Params, Any]:

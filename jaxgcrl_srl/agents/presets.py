@@ -4,10 +4,11 @@
 task. A user's class lays its table over those of its bases.
 """
 
+import math
 from typing import Any
 
 from ..envs.built_in import Entry
-from ..envs.layouts import LAYOUTS, WALL
+from ..envs.layouts import START
 
 Settings = dict[str, Any]
 Presets = dict[str, Settings]
@@ -34,33 +35,35 @@ _ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "gi
 _POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
 # Its steps cost almost nothing, so it gets many for each update.
 _POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0}
+# Long episodes and long attempts at a goal carry a robot to the far end of a large maze.
+_ON_LONG_ROUTES: Settings = {"train_episode_length": 3000, "give_up_chance": 0.003}
 # The Ant's gait: fast, level, and the same on every seed.
 _ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
 _ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False}
-# Long episodes and long attempts at a goal carry the map to the far corners of a large maze.
-_ANT |= {"train_episode_length": 3000, "give_up_chance": 0.003, "steps_per_update": 64.0}
+_ANT |= _ON_LONG_ROUTES | {"steps_per_update": 64.0}
 
+_WALKERS = ("ant", "humanoid", "mjcf")
 # A robot with a free torso, whose critic finds the way by the backup. This undoes what the search needs.
 _WALKER: Settings = {
     **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
     **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
     **dict.fromkeys(("give_up_chance", "max_goal_distance", "actor_averaging"), 0.0),
-    **{"body_frame": True, "backup": 16, "commanded_share": 0.25, "dwell": 4, "next_goal_chance": 0.2},
+    **{"body_frame": True, "commanded_share": 0.25, "dwell": 4, "next_goal_chance": 0.2, "train_episode_length": None},
 }
-_ANT_WITH_NO_MAP = _WALKER | {"steer": 8.0, "termination_critic": 700.0, "target_entropy": -1.0}
-_ANT_WITH_NO_MAP |= {"train_episode_length": None}
 # With no walls, one place is as good as another, and no goal need be far.
-_ON_OPEN_GROUND = _WALKER | {"hide_position": True, "max_goal_distance": 12.0, "backup": 8}
+_ON_OPEN_GROUND: Settings = {"hide_position": True, "max_goal_distance": 12.0, "backup": 8}
 _ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
-_HUMANOID = _ON_OPEN_GROUND | {"h_dim": 128, "chunk": 1, "dwell": 16}
+_IN_A_MAZE: Settings = {"backup": 16, "steer": 8.0, "termination_critic": 700.0}
 
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
-_SMALL_MAZES = ("u_maze", "big_maze")
+# In metres, the longest route of Ant Big Maze.
+_SHORT_ROUTE = 44
 
 # The same for every agent, so that a comparison is at equal steps.
-_CPU_STEPS = {"point": 2_000_000, "ant": 3_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
+_CPU_STEPS = {"point": 2_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
+_ANT_STEPS = {"open ground": 3_000_000, "short routes": 5_000_000, "long routes": 10_000_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
@@ -73,9 +76,12 @@ SRL: Presets = {
     "cpu/navigation": _ROUTES,
     "cpu/point": _POINT,
     "cpu/ant": _ANT,
-    "cpu/ant/backup": _ANT_WITH_NO_MAP,
-    "cpu/humanoid/backup": _HUMANOID,
-    "cpu/mjcf/backup": _ON_OPEN_GROUND,
+    "cpu/walker": _WALKER,
+    "cpu/walker/open ground": _ON_OPEN_GROUND,
+    "cpu/walker/short routes": _IN_A_MAZE,
+    "cpu/walker/long routes": _IN_A_MAZE | _ON_LONG_ROUTES,
+    "cpu/walker/ant": {"target_entropy": -1.0},
+    "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16},
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
@@ -102,26 +108,27 @@ EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipul
 
 
 def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
-    """For every task, for its kind, for its robot, and for that robot where the backup does as well as a search."""
+    """For every task, its kind and its robot. With the backup, then for any walker, its terrain and that robot."""
     if env is None:
         return [preset]
-    by_backup = [f"{preset}/{env.robot}/backup"] * (has_backup and _needs_no_map(env))
-    return [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}", *by_backup]
+    found, walker = [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}"], f"{preset}/walker"
+    if has_backup and env.robot in _WALKERS:
+        found += [walker, f"{walker}/{_terrain(env)}", f"{walker}/{env.robot}"]
+    return found
 
 
-def _needs_no_map(env: Entry) -> bool:
-    """The Ant keeps the search wherever that reaches more goals, or the backup has not been tried."""
-    if env.robot != "ant":
-        return env.scale is None
-    if env.layout is None or env.scale is None:
-        return False
-    return env.scale <= 4 and any(env.layout.find(WALL) == LAYOUTS[name].find(WALL) for name in _SMALL_MAZES)
+def _terrain(env: Entry) -> str:
+    """This is all that a preset reads of a layout, and the agent never sees it. A user's maze counts as long."""
+    if env.scale is None:
+        return "open ground"
+    moves = max(env.layout.walk(env.layout.find(START)[0]).values()) if env.layout else math.inf
+    return "short routes" if moves * env.scale <= _SHORT_ROUTE else "long routes"
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     """The length of a run under `small` or `cpu`."""
-    if env and preset == "cpu" and env.robot == "ant" and _needs_no_map(env):
-        return 5_000_000
+    if env and preset == "cpu" and env.robot == "ant":
+        return _ANT_STEPS[_terrain(env)]
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
         return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":

@@ -8,7 +8,7 @@ import jax
 from ..data.relabeler import hitting_times, occupancies
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError, require_order, require_range
+from ..errors import UserError, require_range
 from ..networks.hazard_critic import HazardCritic, Prediction
 from ..survival.backup import soft_hazard_nll
 from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
@@ -87,7 +87,7 @@ class SRL(Extensions, OccupancyHead):
     log_value: bool = False
     """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
     backup: int = 0
-    """Censor each label after this many steps, and complete it with the critic's own forecast from there. 0 is off."""
+    """Censor each label after this many steps, or one chunk, and complete it with the critic's forecast. 0 is off."""
 
     forecasts = True
     departures: ClassVar[Names] = ("log_value", "backup")
@@ -99,8 +99,6 @@ class SRL(Extensions, OccupancyHead):
         if self.log_value and self.tail:
             raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
         require_range(self, "backup", 0, self.horizon)
-        if Backup(self).is_on:
-            require_order(self, "chunk", "backup")
 
     def _unmet_needs(self) -> dict[str, str]:
         need = "in an agent with a `sample` of its own. Override `draw`, `goals` or `label` instead"
@@ -115,7 +113,7 @@ class SRL(Extensions, OccupancyHead):
         if not Backup(self).is_on:
             return super()._hitting_times(task, replay, steps, goals)
         # A subclass's own loss may read the whole label.
-        within = self.backup + self.dwell if type(self) is SRL else 0
+        within = Backup(self).steps + self.dwell if type(self) is SRL else 0
         return hitting_times(task, replay, steps, goals, self.horizon, False, within)
 
     def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
