@@ -122,10 +122,12 @@ STUDIES = {
     "ant": Study(
         "SRL+ on the Ant's other tasks",
         {
-            "open": "--agents srl --envs ant --seeds 31 32",
+            "open": "--agents srl --envs ant --seeds 31",
             "mazes": f"--agents srl --envs {_OTHER_MAZES} --seeds 31",
             "unseen": f"--agents srl {_UNSEEN} --seeds 31",
-            "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 32 33",
+            "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 34 35",
+            "short_horizon": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 32 --horizon 1000 "
+            "--give-up-chance 0.003",
         },
     ),
     "search": Study(

@@ -320,6 +320,11 @@ def test_the_ants_critic_finds_the_way_in_any_maze_and_long_routes_get_long_epis
     assert chosen.agent.replace(give_up_chance=0.0, anneal_steps=5_000_000) == in_big_maze.agent
 
 
+@pytest.mark.parametrize(("scale", "horizon"), [(8, 1000), (16, 3000)])
+def test_the_horizon_grows_where_a_route_would_outlast_it(scale, horizon):
+    assert configured(f"--env ant_big_maze --maze-size-scaling {scale} --preset cpu").agent.horizon == horizon
+
+
 @pytest.mark.parametrize("env", ["ant", "ant_big_maze", "ant_hardest_maze"])
 def test_the_example_file_gives_the_ant_the_search_of_the_last_release(env):
     root = Path(__file__).parents[1]

@@ -36,8 +36,8 @@ def test_an_instance_gets_the_preset_for_all_that_it_was_not_given(planned):
 
 @pytest.mark.parametrize("preset", ["paper", "cpu"])
 def test_another_runs_config_gives_another_agent_or_preset_only_what_was_chosen(planned, jaxgcrl, preset):
-    planned("srl", "ant", preset=preset, depth=3, total_env_steps=7777, discounting=0.9, run_dir="first")
-    chosen = "--env ant --backend spring --depth 3 --total-env-steps 7777"
+    planned("srl", "ant_u5_maze", preset=preset, depth=3, total_env_steps=7777, discounting=0.9, run_dir="first")
+    chosen = "--env ant_u5_maze --backend spring --depth 3 --total-env-steps 7777"
     # Another agent is trained on the same episodes, which for SRL's Ant under cpu are long.
     episodes = f"--train-episode-length {3000 if preset == 'cpu' else None}"
     assert configured("--config first --agent scaled_crl") == configured(
@@ -45,7 +45,7 @@ def test_another_runs_config_gives_another_agent_or_preset_only_what_was_chosen(
     )
     assert configured("--config first --preset smoke") == configured(f"{chosen} --discounting 0.9 --preset smoke")
     assert configured("--config first --env humanoid_u_maze").agent.dwell == 32
-    assert configured("--config first --env humanoid --init-from first").agent.dwell == 1
+    assert configured("--config first --env humanoid --init-from first").agent.dwell == {"paper": 1, "cpu": 4}[preset]
     assert f"preset {preset};" in jaxgcrl("compare --config first --envs ant --out grid --dry-run").out
 
 

@@ -4,7 +4,6 @@
 task. A user's class lays its table over those of its bases.
 """
 
-import math
 from typing import Any
 
 from ..envs.built_in import Entry
@@ -54,16 +53,20 @@ _WALKER: Settings = {
 _ON_OPEN_GROUND: Settings = {"hide_position": True, "max_goal_distance": 12.0, "backup": 8}
 _ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
 _IN_A_MAZE: Settings = {"backup": 16, "steer": 8.0, "termination_critic": 700.0}
+# The exploring actor needs over 1,000 steps for these, and the value of a goal past the horizon has no slope.
+_ON_VERY_LONG_ROUTES = _ON_LONG_ROUTES | {"horizon": 3000, "give_up_chance": 0.001}
 
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
-# In metres, the longest route of Ant Big Maze.
-_SHORT_ROUTE = 44
+# In metres. Ant Big Maze's longest route is 44 at scale 4, and 176 at scale 16.
+_ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
+# A maze file is read after the preset, so it counts as one of the largest built-in mazes.
+_MOVES_IN_A_FILE = 16
 
 # The same for every agent, so that a comparison is at equal steps.
 _CPU_STEPS = {"point": 2_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
-_ANT_STEPS = {"open ground": 3_000_000, "short routes": 5_000_000, "long routes": 10_000_000}
+_ANT_STEPS = {"open ground": 3_000_000, "short routes": 5_000_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
@@ -80,6 +83,7 @@ SRL: Presets = {
     "cpu/walker/open ground": _ON_OPEN_GROUND,
     "cpu/walker/short routes": _IN_A_MAZE,
     "cpu/walker/long routes": _IN_A_MAZE | _ON_LONG_ROUTES,
+    "cpu/walker/very long routes": _IN_A_MAZE | _ON_VERY_LONG_ROUTES,
     "cpu/walker/ant": {"target_entropy": -1.0},
     "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16},
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
@@ -118,17 +122,17 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
 
 
 def _terrain(env: Entry) -> str:
-    """This is all that a preset reads of a layout, and the agent never sees it. A user's maze counts as long."""
+    """This is all that a preset reads of a layout, and the agent never sees it."""
     if env.scale is None:
         return "open ground"
-    moves = max(env.layout.walk(env.layout.find(START)[0]).values()) if env.layout else math.inf
-    return "short routes" if moves * env.scale <= _SHORT_ROUTE else "long routes"
+    moves = max(env.layout.walk(env.layout.find(START)[0]).values()) if env.layout else _MOVES_IN_A_FILE
+    return next((name for name, most in _ROUTES_UP_TO.items() if moves * env.scale <= most), "very long routes")
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     """The length of a run under `small` or `cpu`."""
     if env and preset == "cpu" and env.robot == "ant":
-        return _ANT_STEPS[_terrain(env)]
+        return _ANT_STEPS.get(_terrain(env), 10_000_000)
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
         return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":
