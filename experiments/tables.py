@@ -127,6 +127,7 @@ def _name(run: Run) -> str:
     name += f" at scale {scale:g}" if entry and scale != entry.scale else ""
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
     name += ", search" if config.get("landmarks") else ", backup" if config.get("backup") else ""
+    name += f", H = {config['horizon']:,}" if config.get("backup") and entry and scale != entry.scale else ""
     name += ", bfloat16" if config.get("compute_dtype") == "bfloat16" else ""
     return name + (f", {config['title']}" if config["title"] != "SRL+" else "")
 
