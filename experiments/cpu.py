@@ -31,6 +31,7 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN = f"--envs ant_maze --maze-file {shlex.quote(str(_ROOT / 'experiments/two_wings.txt'))}"
 _OTHER_MAZES = "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze"
+_NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
@@ -124,7 +125,7 @@ STUDIES = {
         {
             "open": "--agents srl --envs ant --seeds 31",
             "mazes": f"--agents srl --envs {_OTHER_MAZES} --seeds 31",
-            "unseen": f"--agents srl {_UNSEEN} --seeds 31",
+            "unseen": f"{_NO_MAP} {_UNSEEN} --seeds 31 --total-env-steps 7e6",
             "scale_16": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 34 35",
             "short_horizon": "--agents srl --envs ant_big_maze --maze-size-scalings 16 --seeds 32 --horizon 1000 "
             "--give-up-chance 0.003",

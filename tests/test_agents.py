@@ -308,16 +308,26 @@ def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
 @pytest.mark.parametrize(
     ("env", "steps", "train_episode_length"),
     [
-        *((env, 5e6, None) for env in ("ant_u_maze", "ant_u4_maze", "ant_big_maze_eval")),
-        *((env, 1e7, 3000) for env in ("ant_u7_maze", "ant_big_maze --maze-size-scaling 5", "ant_maze --maze-file m")),
+        *((env, 5e6, None) for env in ("ant_u_maze", "ant_u4_maze")),
+        *((env, 1e7, 3000) for env in ("ant_u7_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 5")),
     ],
 )
-def test_the_ants_critic_finds_the_way_in_any_maze_and_long_routes_get_long_episodes(env, steps, train_episode_length):
-    Path("m").write_text("R.G")
+def test_the_ants_critic_finds_the_way_and_long_routes_get_long_episodes(env, steps, train_episode_length):
     chosen, in_big_maze = (configured(f"--env {name} --preset cpu") for name in (env, "ant_big_maze"))
     assert chosen.agent.backup and not chosen.agent.landmarks
     assert (chosen.run.total_env_steps, chosen.run.train_episode_length) == (steps, train_episode_length)
     assert chosen.agent.replace(give_up_chance=0.0, anneal_steps=5_000_000) == in_big_maze.agent
+
+
+@pytest.mark.parametrize("env", ["ant_maze --maze-file m", "ant_big_maze_eval", "ant_u5_maze_eval"])
+def test_the_ant_searches_where_goals_may_all_be_far_and_a_file_gives_it_the_backup(env):
+    Path("m").write_text("R.G")
+    usual, examples = configured(f"--env {env} --preset cpu"), Path(__file__).parents[1] / "examples"
+    searching, with_no_map = (
+        configured(["--env", *env.split(), "--config", str(examples / name)]) for name in ("search.toml", "no_map.toml")
+    )
+    assert usual.agent.landmarks and (usual.agent, usual.run) == (searching.agent, searching.run)
+    assert with_no_map.agent == configured("--env ant_u5_maze --preset cpu").agent
 
 
 @pytest.mark.parametrize(("scale", "horizon"), [(8, 1000), (16, 3000)])

@@ -7,7 +7,7 @@ task. A user's class lays its table over those of its bases.
 from typing import Any
 
 from ..envs.built_in import Entry
-from ..envs.layouts import START
+from ..envs.layouts import FREE, START
 
 Settings = dict[str, Any]
 Presets = dict[str, Settings]
@@ -61,12 +61,10 @@ _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": 
 
 # In metres. Ant Big Maze's longest route is 44 at scale 4, and 176 at scale 16.
 _ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
-# A maze file is read after the preset, so it counts as one of the largest built-in mazes.
-_MOVES_IN_A_FILE = 16
 
 # The same for every agent, so that a comparison is at equal steps.
 _CPU_STEPS = {"point": 2_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
-_ANT_STEPS = {"open ground": 3_000_000, "short routes": 5_000_000}
+_ANT_STEPS = {"short routes": 5_000_000, "long routes": 10_000_000, "very long routes": 10_000_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
 _SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
@@ -116,23 +114,28 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
     if env is None:
         return [preset]
     found, walker = [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}"], f"{preset}/walker"
-    if has_backup and env.robot in _WALKERS:
-        found += [walker, f"{walker}/{_terrain(env)}", f"{walker}/{env.robot}"]
+    if has_backup and env.robot in _WALKERS and (terrain := _terrain(env)):
+        found += [walker, f"{walker}/{terrain}", f"{walker}/{env.robot}"]
     return found
 
 
 def _terrain(env: Entry) -> str:
-    """This is all that a preset reads of a layout, and the agent never sees it."""
+    """This is all that a preset reads of a layout, and the agent never sees it. It is empty where a robot must search.
+
+    The critic finds a route only if goals lie all along it, which those of a maze file or an `_eval` layout need not.
+    """
     if env.scale is None:
         return "open ground"
-    moves = max(env.layout.walk(env.layout.find(START)[0]).values()) if env.layout else _MOVES_IN_A_FILE
-    return next((name for name, most in _ROUTES_UP_TO.items() if moves * env.scale <= most), "very long routes")
+    if env.layout is None or env.layout.find(FREE):
+        return ""
+    longest = max(env.layout.walk(env.layout.find(START)[0]).values()) * env.scale
+    return next((name for name, most in _ROUTES_UP_TO.items() if longest <= most), "very long routes")
 
 
 def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     """The length of a run under `small` or `cpu`."""
     if env and preset == "cpu" and env.robot == "ant":
-        return _ANT_STEPS.get(_terrain(env), 10_000_000)
+        return _ANT_STEPS.get(_terrain(env), 3_000_000)
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
         return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":
