@@ -114,11 +114,8 @@ STUDIES = {
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35"}),
     "longer": Study(
-        "its first seed for twice as long, and without annealing",
-        {
-            "twice": "--agents srl --envs ant_big_maze --seeds 31 --total-env-steps 1e7 --num-evals 20",
-            "no_annealing": "--agents srl --envs ant_big_maze --seeds 31 --anneal-steps 0",
-        },
+        "its first seed for twice as long",
+        {"twice": "--agents srl --envs ant_big_maze --seeds 31 --total-env-steps 1e7"},
     ),
     "ant": Study(
         "SRL+ on the Ant's other tasks",
