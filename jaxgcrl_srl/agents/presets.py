@@ -122,7 +122,7 @@ def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
 def _terrain(env: Entry) -> str:
     """This is all that a preset reads of a layout, and the agent never sees it. It is empty where a robot must search.
 
-    The critic finds a route only if goals lie all along it, which those of a maze file or an `_eval` layout need not.
+    The critic seems to need goals all along a route, which a maze file or an `_eval` layout may lack.
     """
     if env.scale is None:
         return "open ground"
