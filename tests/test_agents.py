@@ -288,14 +288,12 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()
 
 
-def test_the_cpu_preset_differs_between_walkers_only_by_its_rule_for_the_steps():
-    steps = {"cheetah": 3_000_000, "humanoid_big_maze": 25_500_000}
-    configurations = [configured(["--env", env, "--preset", "cpu"]) for env in steps]
-    assert [configuration.run.total_env_steps for configuration in configurations] == list(steps.values())
-    assert all(
-        configuration.agent.anneal_steps == configuration.run.total_env_steps for configuration in configurations
-    )
-    assert len({configuration.agent.replace(anneal_steps=1, dwell=1) for configuration in configurations}) == 1
+@pytest.mark.parametrize(("ant", "humanoid"), [("ant", "humanoid_published"), ("ant_u_maze", "humanoid_big_maze")])
+def test_walkers_share_their_extensions_and_the_weight_on_not_falling(ant, humanoid):
+    one, other = (configured(f"--env {env} --preset cpu") for env in (ant, humanoid))
+    assert set(one.agent.extensions) ^ set(other.agent.extensions) <= {"--chunk", "--impulse-cost", "--smoothness-cost"}
+    assert one.agent.termination_critic == other.agent.termination_critic > 0
+    assert other.agent.anneal_steps == other.run.total_env_steps
 
 
 def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
@@ -358,17 +356,18 @@ def test_a_preset_gives_every_agent_the_same_number_of_steps(preset, env):
     assert len({run.total_env_steps for run in runs}) == 1
 
 
-def test_the_impulse_cost_is_that_of_a_chunks_mean_action():
+@pytest.mark.parametrize(("name", "held", "reversed_"), [("impulse_cost", 1, 0), ("smoothness_cost", 0, 4)])
+def test_one_cost_is_for_a_chunks_mean_action_and_the_other_for_its_changes(name, held, reversed_):
     plain = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, chunk=2)
     critic, batch, first = plain.init_critic(TASK, KEY), survival_batch(1), normal(16, 2)
 
     def cost(second):
         action = jnp.concatenate([first, second], axis=-1)
-        free, charged = (each.objective(TASK, critic, batch, action) for each in (plain, plain.replace(impulse_cost=3)))
+        free, charged = (each.objective(TASK, critic, batch, action) for each in (plain, plain.replace(**{name: 3})))
         return free - charged
 
-    assert_close(cost(-first), np.zeros(16))
-    assert_close(cost(first), 3 * (first**2).sum(axis=1), atol=1e-4)
+    assert_close(cost(-first), 3 * reversed_ * (first**2).sum(axis=1), atol=1e-4)
+    assert_close(cost(first), 3 * held * (first**2).sum(axis=1), atol=1e-4)
 
 
 @pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])
@@ -383,7 +382,7 @@ def test_small_is_the_published_method_with_its_sampling(agent, env):
 @pytest.mark.parametrize(
     ("env", "has_routes", "train_episode_length"),
     [
-        *((env, True, None) for env in ("humanoid_u_maze", "simple_u_maze", "toys:Walker")),
+        *((env, True, None) for env in ("cheetah", "simple_u_maze", "toys:Walker")),
         *((env, False, None) for env in ("ant_ball", "ant_push", "ant_ball_u_maze", "toys:Point")),
         *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
     ],

@@ -11,6 +11,7 @@ from toys import Point
 
 from jaxgcrl_srl import SRL, load_critic, load_policy, train
 from jaxgcrl_srl.agents.extensions import ActorCritic
+from jaxgcrl_srl.agents.parts import Steering
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.store.checkpoints import stored_params
@@ -26,6 +27,7 @@ EXTENSIONS = {
     **dict.fromkeys(("relative_goals", "standard_states", "mind_falls", "log_value", "occupancy_head"), (True, {})),
     **dict.fromkeys(("next_goal_chance", "give_up_chance"), (0.5, {"fixed_starts": False})),
     "body_frame": (True, {}),
+    "smoothness_cost": (0.5, {"chunk": 2}),
     "more_commanded": (0.5, {"anneal_steps": 100}),
     "occupancy_weight": (0.5, {"occupancy_head": True}),
     "hide_position": (True, {"relative_goals": True}),
@@ -68,6 +70,7 @@ def test_every_extension_changes_the_program_and_the_label():
         ({"hide_position": True}, "--hide-position has no effect without --relative-goals"),
         ({"egocentric": True}, "--egocentric has no effect without --relative-goals"),
         ({"occupancy_weight": 1}, "--occupancy-weight has no effect without --occupancy-head"),
+        ({"smoothness_cost": 1}, "--smoothness-cost has no effect with --chunk 1"),
         ({"body_layout": (7, 7, 6)}, "--body-layout has no effect without --body-frame"),
     ],
 )
@@ -82,6 +85,22 @@ def test_one_that_another_includes_is_named_too(caplog):
     SRL(body_frame=True, body_layout=(7, 7, 6), standard_states=True).for_env(Point())
     assert "--egocentric has no effect without --hide-position" in caplog.text
     assert "--standard-states has no effect beside --body-frame" in caplog.text
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnASlope(SRL):
+    def value(self, task, critic, state, action, goal):
+        return state[:, :3] @ jnp.array([3.0, -4.0, 100.0])
+
+
+def test_steering_leads_a_walker_up_the_slope_along_the_ground_and_only_toward_a_far_goal():
+    task = Task(state_dim=29, action_size=8, goal_indices=(0, 1, 2), radius=0.5)
+    agent = OnASlope(**vars(PLAIN) | {"steer": 10, "body_frame": True, "body_layout": (15, 15, 14)})
+    params, state = jax.jit(agent.init, static_argnums=0)(task, jax.random.PRNGKey(0)).params, jnp.ones((2, 29))
+    goals = jnp.array([[-20.0, 1.0, 1.25], [-2.0, 1.0, 1.25]])
+    steered = jax.jit(lambda noise: Steering(agent).goal(task, params, state, goals, noise))
+    np.testing.assert_allclose(steered(0.0), [[4, -3, 1.25], [-2, 1, 1.25]], rtol=1e-6)
+    np.testing.assert_array_equal(steered(1.0), goals)
 
 
 def test_a_users_own_setting_turns_on_no_part_of_the_same_name():

@@ -30,6 +30,7 @@ from .parts import (
     Landmarks,
     Normalisation,
     Part,
+    SmoothnessCost,
     Steering,
     update_with_parts,
 )
@@ -38,7 +39,7 @@ from .termination import TerminationCritic
 log = logging.getLogger(__name__)
 
 Parts = tuple[type[Part], ...]
-_PARTS_FOR_ANY_CRITIC = (Normalisation, ImpulseCost, Landmarks, Steering, GoalLimit, ActorAverage)
+_PARTS_FOR_ANY_CRITIC = (Normalisation, ImpulseCost, SmoothnessCost, Landmarks, Steering, GoalLimit, ActorAverage)
 _OUR_SOURCES = {"nearby_share", "commanded_share", "more_commanded", "mind_falls"}
 _IN_THE_BODY_FRAME = ("relative_goals", "egocentric", "standard_states")
 _ANNEALED_RATE, _ITERATIONS_FOR_A_MAP = 0.1, 10
@@ -175,6 +176,8 @@ class Extensions(ActorCritic):
     """In goal radii. For a farther goal or waypoint, the actor is given the point this far toward it. 0 is no limit."""
     impulse_cost: float = 0.0
     """The actor's objective loses this times the squared norm of a chunk's mean action, so a robot jumps less."""
+    smoothness_cost: float = 0.0
+    """It loses this times the mean squared change from one action of a chunk to the next, so a robot strides."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
     nearby_share: float = 0.0
@@ -187,7 +190,7 @@ class Extensions(ActorCritic):
     departures: ClassVar[Names] = (
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
-        *("max_goal_distance", "egocentric", "impulse_cost", "body_frame", "steer"),
+        *("max_goal_distance", "egocentric", "impulse_cost", "body_frame", "steer", "smoothness_cost"),
     )
     presets: ClassVar = tables.EXTENSIONS
     _possible_parts: ClassVar[Parts] = (*_PARTS_FOR_ANY_CRITIC, TerminationCritic)
@@ -197,7 +200,7 @@ class Extensions(ActorCritic):
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
-        require_range(self, "anneal_steps steer max_goal_distance impulse_cost", 0)
+        require_range(self, "anneal_steps steer max_goal_distance impulse_cost smoothness_cost", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
 
@@ -209,6 +212,8 @@ class Extensions(ActorCritic):
             needs |= dict.fromkeys(("hide_position", "egocentric"), "without --relative-goals")
         elif not self.hide_position:
             needs["egocentric"] = "without --hide-position. --body-frame is the same with the position"
+        if self.chunk == 1:
+            needs["smoothness_cost"] = "with --chunk 1, since it compares the actions of a chunk"
         if not self.body_frame:
             needs["body_layout"] = "without --body-frame"
         if self.fixed_starts and not self.landmarks:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from ..data.landmarks import empty_map, waypoint, within_reach
@@ -121,6 +122,14 @@ class ImpulseCost(Part):
         return self.agent.impulse_cost * jnp.sum(impulse**2, axis=-1)
 
 
+class SmoothnessCost(Part):
+    name = "smoothness_cost"
+
+    def cost(self, task: Task, action: jax.Array) -> jax.Array:
+        changes = jnp.diff(action.reshape(len(action), self.agent.chunk, task.action_size), axis=1)
+        return self.agent.smoothness_cost * jnp.sum(changes**2, axis=-1).mean(axis=1)
+
+
 class Landmarks(Part):
     """`Extensions.review` makes the map."""
 
@@ -151,8 +160,11 @@ class Steering(Part):
         shown, far = (rows.reshape(-1, rows.shape[-1]) for rows in (agent.shown(task, params, state), goal))
         action = jnp.tanh(agent._policy(task, params["actor"], shown, far)[0])
         slopes = jax.grad(lambda shown: agent.value(task, critic, shown, action, far).sum())(shown)
-        slope = task.achieved(slopes).reshape(here.shape)
+        # A walker is steered along the ground. A goal's height, if it has one, stays as it is.
+        is_steered = np.arange(task.goal_size) < (2 if agent.body_frame else task.goal_size)
+        slope = is_steered * task.achieved(slopes).reshape(here.shape)
         ahead = here + reach * slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
+        ahead = jnp.where(is_steered, ahead, goal)
         return jnp.where(jnp.linalg.norm(goal - here, axis=-1, keepdims=True) > reach, ahead, goal)
 
 
