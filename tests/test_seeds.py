@@ -16,8 +16,9 @@ from jaxgcrl_srl.runs import loop_runner, together
 from jaxgcrl_srl.runs.estimate import Cost
 from jaxgcrl_srl.store.checkpoints import stored_params
 from jaxgcrl_srl.store.folder import RunFolder
+from jaxgcrl_srl.sweeps.batches import batches
 from jaxgcrl_srl.sweeps.estimate import _longest
-from jaxgcrl_srl.sweeps.grid import Grid, batches, plan
+from jaxgcrl_srl.sweeps.grid import Grid, plan
 from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.seeds import SeedLoop, SeedStack
 from jaxgcrl_srl.training.trainer import Trainer

@@ -22,8 +22,10 @@ from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..store.folder import replace_file
 from ..store.migrations import Config
+from ..sweeps.batches import Batch, PlannedRun, batches
 from ..sweeps.estimate import show_estimate
-from ..sweeps.grid import Batch, Grid, PlannedRun, batches, earlier_flags, note_flags, plan
+from ..sweeps.grid import Grid, plan
+from ..sweeps.grid_flags import earlier_flags, note_flags
 from ..sweeps.job import Job
 from ..sweeps.local import Slot, local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm

@@ -14,7 +14,7 @@ from ..runs.display import duration, size
 from ..runs.estimate import PROCESS_BYTES, Cost
 from ..store.checkpoints import Checkpoints
 from ..training.algorithm import Schedule
-from .grid import Batch, PlannedRun
+from .batches import Batch, PlannedRun
 from .job import Job
 from .local import Slot, run_locally
 

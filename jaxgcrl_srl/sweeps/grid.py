@@ -7,32 +7,28 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..agents.extensions import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
-from ..grouping import bunch
-from ..runs.together import cell_of
-from ..settings.configuration import Build, Configuration, edits_since
+from ..settings.configuration import Build, Configuration
 from ..settings.fields import canonical, fields_of, json_object, typed, unknown_setting
 from ..settings.merge import check_code_is_trusted, file_safe, resolve, with_config_file
 from ..settings.run import BOOKKEEPING, Choice, RunSettings
-from ..store.folder import RunFolder, replace_file
+from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import ceil_div
 from ..upstream import own_agents
 from ..user_code import distinct_names, short_name
-from .job import NEXT_RUN, Job
+from .batches import PlannedRun
+from .grid_flags import RUNS, SET_BY_THE_GRID, earlier_flags
+from .job import Job
 
 AXES = {"depths": "depth", "dwells": "dwell", "maze_size_scalings": "maze_size_scaling"}
 """The axes that have a flag of their own, and the setting that each varies."""
-_SET_BY_THE_GRID = {"agent": "agents", "env": "envs", "seed": "seeds", "run_dir": "out"}
-_FLAGS_FILE, _RUNS = "grid_flags.json", "*/*_s[0-9]*/config.json"
-_PATHS = ("maze_file", "eval_maze_file", "checkpoint_logdir")
-_OF_ONE_COMMAND = BOOKKEEPING - {*_PATHS, "preset", "exp_name", "keep_snapshots", "checkpoint_minutes"} | {"devices"}
 _FOR_MAZES = {"maze_size_scaling", "maze_file", "eval_maze_file"}
 
 Point = tuple[tuple[str, Any], ...]
@@ -85,8 +81,8 @@ class Grid:
         fields = {name: field for kind in kinds for name, field in fields_of(kind).items()}
         if name not in fields:
             raise unknown_setting(name, fields, "It is in --sweep.", as_flag=True)
-        if name in _SET_BY_THE_GRID:
-            raise UserError(f"{flag(name)} is set by the grid. Use {flag(_SET_BY_THE_GRID[name])}, not --sweep.")
+        if name in SET_BY_THE_GRID:
+            raise UserError(f"{flag(name)} is set by the grid. Use {flag(SET_BY_THE_GRID[name])}, not --sweep.")
         if name in BOOKKEEPING - {"preset", "maze_file", "eval_maze_file"}:
             raise UserError(f"{flag(name)} cannot change a result, so there is nothing to sweep.")
         return name, tuple(typed(name, value.strip(), fields[name].kind) for value in values)
@@ -98,59 +94,6 @@ def _json_objects(text: str) -> list[str]:
         return [json_object("env_args", value) or "{}" for value in json.loads(f"[{text}]")]
     except json.JSONDecodeError as error:
         raise UserError(f"--sweep env-args takes JSON objects with commas between them: {error.msg}.") from error
-
-
-@dataclass(frozen=True)
-class PlannedRun:
-    job: Job
-    configuration: Configuration
-    build: Build
-
-    @property
-    def folder(self) -> RunFolder:
-        return RunFolder(self.configuration.run.folder)
-
-    def status(self) -> str:
-        """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
-        if not self.folder.config_file.exists():
-            return "new"
-        stored = self.stored_in(self.folder)
-        edits_since(stored, self._config)
-        as_long = stored["total_env_steps"] == self.configuration.run.total_env_steps
-        return "finished" if as_long and self.folder.is_finished() else "unfinished"
-
-    def stored_in(self, folder: RunFolder) -> Config:
-        """The folder's settings, if they are this run's."""
-        return self.configuration.check_continues(folder, self._config)
-
-    @functools.cached_property
-    def _config(self) -> Config:
-        envs = self.configuration.make_envs(self.build)
-        return self.configuration.for_env(envs[0]).to_config(*envs)
-
-
-class Batch(NamedTuple):
-    """The runs that one job trains."""
-
-    job: Job
-    runs: list[PlannedRun]
-
-
-def batches(runs: list[PlannedRun], together: bool) -> list[Batch]:
-    """With `together`, the seeds of a cell share a job, if their agent is on our loop."""
-
-    def batch(seeds: list[PlannedRun]) -> Batch:
-        if len(seeds) == 1:
-            return Batch(seeds[0].job, seeds)
-        job, others = seeds[0].job, f"+{len(seeds) - 1}"
-        arguments = tuple(word for run in seeds for word in (*run.job.arguments, NEXT_RUN))
-        log = job.log.with_stem(job.log.stem + others)
-        return Batch(Job(job.name + others, arguments, log, job.devices, job.resumes, "_seeds"), seeds)
-
-    if together and any(run.job.devices > 1 for run in runs):
-        raise UserError("--vmap-seeds puts several runs on one device, so it does not go with several --devices.")
-    cells = bunch(runs, lambda run: cell_of(run.configuration) if together and run.job.resumes else run.job.name)
-    return list(map(batch, cells))
 
 
 def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
@@ -184,31 +127,6 @@ def plan(grid: Grid, given: Config, processes: int) -> list[PlannedRun]:
     return list(runs.values())
 
 
-def earlier_flags(out: Path, given: Config) -> Config:
-    """The settings that were given to the grid before, unless it now gets another preset or config file."""
-    try:
-        flags = dict(json.loads((out / _FLAGS_FILE).read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return {}
-    is_other_preset = given.get("preset") not in (None, flags.get("preset", Choice.preset))
-    # Flags under which no run began may be what went wrong.
-    if is_other_preset or given.get("config") or not any(out.glob(_RUNS)):
-        return {}
-    return {name: value for name, value in flags.items() if name not in _OF_ONE_COMMAND | {"config"}}
-
-
-def note_flags(out: Path, given: Config) -> None:
-    """So that a grid which is widened gives its new runs the settings of its old ones."""
-    # Another run's folder, as --config, gives each agent something else.
-    file = Path(given.get("config") or "")
-    is_of_a_run = "config" in given and (file.is_dir() or file.name == "config.json")
-    flags = earlier_flags(out, given) | (given if is_of_a_run else with_config_file(given))
-    flags = {name: value for name, value in flags.items() if name not in _OF_ONE_COMMAND | _SET_BY_THE_GRID.keys()}
-    flags |= {name: str(Path(flags[name]).expanduser().absolute()) for name in _PATHS if flags.get(name)}
-    flags |= {"env_args": json_object("env_args", flags["env_args"])} if "env_args" in flags else {}
-    replace_file(out / _FLAGS_FILE, json.dumps(flags, indent=1, sort_keys=True, default=str) + "\n")
-
-
 def _planned(out: Path, name: str, settings: Config, build: Build) -> PlannedRun:
     settings = settings | {"run_dir": out / name}
     if snapshots := with_config_file(settings).get("checkpoint_logdir"):
@@ -237,7 +155,7 @@ def _in_a_name(value: Any) -> str:
 
 
 def _earlier_runs(out: Path) -> dict[Path, Config]:
-    return {file.parent: RunFolder(file.parent).config() for file in sorted(out.glob(_RUNS))}
+    return {file.parent: RunFolder(file.parent).config() for file in sorted(out.glob(RUNS))}
 
 
 def _has_same_names(settings: Config, config: Config) -> bool:
@@ -306,8 +224,8 @@ def _refuse_unused(grid: Grid, given: Config, swept: Iterable[str]) -> None:
     usable = set().union(*(_settings_for(agent, env, given) for agent in grid.agents for env in grid.envs))
     axes = dict.fromkeys(swept, "sweep") | {setting: axis for axis, setting in AXES.items() if getattr(grid, axis)}
     for name in [*given, *axes]:
-        if name in given and name in _SET_BY_THE_GRID | axes:
-            raise UserError(f"{flag(name)} is set by the grid. Use {flag((_SET_BY_THE_GRID | axes)[name])} alone.")
+        if name in given and name in SET_BY_THE_GRID | axes:
+            raise UserError(f"{flag(name)} is set by the grid. Use {flag((SET_BY_THE_GRID | axes)[name])} alone.")
         if name not in usable:
             unused = flag(name if axes.get(name, "sweep") == "sweep" else axes[name])
             raise UserError(f"{unused} applies to none of these agents and environments. Leave it out.")
