@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from brax.envs import Wrapper
@@ -333,3 +334,18 @@ def test_a_run_whose_object_never_moves_is_warned(is_stuck, caplog):
     moved, trivial = row["training/moved_fraction"], row["training/trivial_goal_fraction"]
     assert (moved, trivial) == (0, 1) if is_stuck else moved > 0.8 and trivial < 0.6
     assert caplog.text.count("moved in only 0% of the latest episodes") == is_stuck
+
+
+class LostAtOnce(Point):
+    def step(self, state, action):
+        """Nineteen episodes in twenty are lost, by their goal."""
+        state = super().step(state, action)
+        return state.replace(obs=jnp.where(state.obs[2] * 1000 % 1 < 0.95, jnp.nan, state.obs))
+
+
+def test_lost_episodes_do_not_count_as_ones_that_did_not_move(caplog):
+    sizes = {"num_envs": 64, "num_eval_envs": 128, "total_env_steps": 8192, "num_evals": 1}
+    row = train("srl", LostAtOnce, preset="smoke", depth=1, fixed_starts=False, **sizes).metrics[0]
+    assert row["training/blowups"] > 0.9 * row["training/episodes"]
+    assert row["training/moved_fraction"] > 0.8
+    assert "moved in only" not in caplog.text

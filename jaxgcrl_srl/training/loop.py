@@ -28,7 +28,7 @@ class Progress:
     blowups: int = 0
     recent_episodes: int = 0
     recent_moves: int = 0
-    """The episodes that have ended since the last evaluation, and those of them whose achieved goal moved."""
+    """The finite episodes that have ended since the last evaluation, and those of them whose achieved goal moved."""
     losses: dict[str, float] = field(default_factory=dict)
     """Summed over the iterations that have learned since the last evaluation."""
     loss_count: int = 0
@@ -71,7 +71,7 @@ class Loop:
         progress.walltime += seconds
         progress.iterations += 1
         progress.episodes += int(outcome["episodes"])
-        progress.recent_episodes += int(outcome["episodes"])
+        progress.recent_episodes += int(outcome["episodes"] - outcome["blowups"])
         progress.recent_moves += int(outcome["moved"])
         progress.blowups += int(outcome["blowups"])
         if "losses" not in outcome:

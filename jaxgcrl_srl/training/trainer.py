@@ -207,7 +207,7 @@ class Trainer:
 
         def store(replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, Metrics]:
             replay, travels = self.devices.each(add, SPLIT, SPLIT)(jax.random.PRNGKey(0), replay, steps)
-            has_moved = steps.ended & (travels > _RADII_THAT_ARE_A_MOVE * self.task.radius)
+            has_moved = steps.ended & ~steps.non_finite & (travels > _RADII_THAT_ARE_A_MOVE * self.task.radius)
             return replay, {"blowups": steps.non_finite.sum(), "episodes": steps.ended.sum(), "moved": has_moved.sum()}
 
         return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
