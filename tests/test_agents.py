@@ -328,6 +328,12 @@ def test_the_ant_searches_where_goals_may_all_be_far_and_a_file_gives_it_the_bac
     assert with_no_map.agent == configured("--env ant_u5_maze --preset cpu").agent
 
 
+def test_a_presets_horizon_gives_way_to_more_bins():
+    assert [configured(f"--env ant --preset cpu --num-bins {bins}").agent.horizon for bins in (64, 500)] == [200, 500]
+    with pytest.raises(UserError, match="--horizon"):
+        configured("--env ant --preset cpu --num-bins 500 --horizon 200")
+
+
 @pytest.mark.parametrize(("scale", "horizon"), [(8, 1000), (16, 3000)])
 def test_the_horizon_grows_where_a_route_would_outlast_it(scale, horizon):
     assert configured(f"--env ant_big_maze --maze-size-scaling {scale} --preset cpu").agent.horizon == horizon

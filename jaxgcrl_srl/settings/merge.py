@@ -57,6 +57,9 @@ def resolve(
     if "episode_length" in chosen and not issubclass(kind, ActorCritic):
         # As in JaxGCRL, its flag is for training too.
         del preset["train_episode_length"]
+    if "horizon" in preset and (bins := typed("num_bins", chosen.get("num_bins"), int | None)):
+        # A bin is at least one step wide, so a preset's short horizon gives way to the bins that were asked for.
+        preset["horizon"] = max(preset["horizon"], bins)
     _check_known(preset, kind, f"It is in {kind.title}'s preset {chosen['preset']}.")
     return Configuration.from_config(preset | chosen)
 
