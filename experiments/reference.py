@@ -54,12 +54,18 @@ def _sections() -> Iterator[str]:
         yield _table(f"train --agent {name}", own) + f"\n\nThe rest are as for `srl`, without {lacking}."
     for command in (Eval, Render, Compare, Report, Envs):
         yield _table(command.__name__.lower(), _leaves(command))
-    yield "## Python"
+    yield "\n".join(_python())
+
+
+def _python() -> Iterator[str]:
+    yield "## Python\n\n`help(name)` has the arguments, and in `survival` each equation and a worked example.\n"
+    yield "| name | what it is |\n|---|---|"
     for module in (jaxgcrl_srl, survival):
         for name in module.__all__:
             found = getattr(module, name)
             call = "" if isinstance(found, type) else f"({', '.join(inspect.signature(found).parameters)})"
-            yield f"### `{module.__name__}.{name}{call}`\n\n```text\n{inspect.getdoc(found)}\n```"
+            about = " ".join((inspect.getdoc(found) or "").partition("\n\n")[0].split())
+            yield f"| `{module.__name__}.{name}{call}` | {about.replace('|', '&#124;')} |"
 
 
 def page() -> str:

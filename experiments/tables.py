@@ -1,4 +1,4 @@
-"""Writes the manual's tables of results and of presets, from experiments/results/ and from the source.
+"""Fills the manual's tables of results, from what `jaxgcrl report` says of experiments/results/.
 
 python experiments/tables.py
 
@@ -6,87 +6,65 @@ A page asks for one with `<!-- table: scores big_maze -->` and `<!-- end -->`. A
 """
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from jaxgcrl_srl import SRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
-from jaxgcrl_srl.grouping import bunch
 from jaxgcrl_srl.reports.reading import read_study
-from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SCORES, SUCCESS_RATE, Run
-from jaxgcrl_srl.reports.statistics import probability_of_improvement
+from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY
+from jaxgcrl_srl.reports.tables import Record, comparisons_table, results_table, summarise
 from jaxgcrl_srl.settings.fields import defaults_of
+from jaxgcrl_srl.settings.merge import default_name
 from jaxgcrl_srl.settings.run import RunSettings
+from jaxgcrl_srl.store.migrations import Config
 
 _ROOT = Path(__file__).parents[1]
 _RESULTS = _ROOT / "experiments" / "results"
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PRESETS = ("paper", "small", "cpu", "smoke")
+_SECONDS = "training/walltime"
 Rows = Iterable[Sequence[Any]]
 
 
 def scores(*folders: str) -> Rows:
     """A row for each task and variant, with every seed."""
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
-    groups = [runs for folder in folders for runs in _groups(folder)]
-    for runs in sorted(groups, key=lambda runs: (runs[0].config["env"], runs[0].config["maze_size_scaling"] or 0)):
-        occupancy, seeds = _last(runs, GOAL_OCCUPANCY), _listed((run.config["seed"] for run in runs), 0)
-        rates, steps = _listed(_last(runs, SUCCESS_RATE), 2), f"{runs[0].step / 1e6:.2g}M"
-        yield _name(runs[0]), steps, _minutes(runs), seeds, _listed(occupancy, 0), _mean(occupancy, 0), rates
+    rows = [row for folder in folders for row in _results(folder)]
+    for config, name, result in sorted(rows, key=lambda row: (row[0]["env"], row[0]["maze_size_scaling"] or 0)):
+        minutes = sorted({round(seconds / 60) for seconds in result[f"{_SECONDS}_by_seed"]})
+        mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
+        yield (
+            name,
+            f"{round(config['total_env_steps'] / 1e6, 1):g}M",
+            " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]]))),
+            _listed(result["seeds"], 0),
+            _listed(result["goal_occupancy_by_seed"], 0),
+            f"**{mean:.0f}**" + ("" if spread is None else f" ± {spread:.0f}"),
+            _listed(result["success_rate_by_seed"], 2),
+        )
 
 
-def dwell(folder: str) -> Rows:
-    yield "k", "GO by seed", *(score.heading for score in SCORES.values())
-    for runs in sorted(_groups(folder), key=lambda runs: runs[0].config["dwell"]):
-        means = (f"{_last(runs, score.metric).mean():.{2 * (score.digits == 2)}f}" for score in SCORES.values())
-        yield runs[0].config["dwell"], _listed(_last(runs, GOAL_OCCUPANCY), 0), *means
+def report(folder: str) -> Rows:
+    """The table that `jaxgcrl report` prints."""
+    return results_table(summarise(read_study(_RESULTS / folder)))
 
 
-def race(folder: str, axis: str) -> Rows:
-    """An agent and its baseline at each value of a setting, with the exact test of each score."""
-    yield axis.replace("maze_size_scaling", "scale"), "agent", "minutes", "GO by seed", "GO ± SD", "p", "SR ± SD", "p"
-    groups = sorted(_groups(folder), key=lambda runs: runs[0].config[axis])
-    for pair in bunch(groups, lambda runs: runs[0].config[axis]):
-        tests = [_p_value(pair, metric) for metric in (GOAL_OCCUPANCY, SUCCESS_RATE)]
-        for runs, (of_occupancy, of_success) in zip(pair, (tests, ["", ""]), strict=True):
-            config, occupancy, success = runs[0].config, _last(runs, GOAL_OCCUPANCY), _last(runs, SUCCESS_RATE)
-            means = _mean(occupancy, 0), of_occupancy, _mean(success, 2), of_success
-            yield _shown(config[axis]), config["title"], _minutes(runs), _listed(occupancy, 0), *means
+def tests(folder: str) -> Rows:
+    """Its tests between agents."""
+    return comparisons_table(summarise(read_study(_RESULTS / folder)))
 
 
 def trials(folder: str, agent: str, last: str) -> Rows:
     """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
-    study = read_study(_RESULTS / folder)
-    runs = [group.finished[0] for group in study.groups if group.finished and group.settings["agent"] == agent]
-    names = [name for name in study.varying() if len({str(run.config.get(name)) for run in runs}) > 1]
-    scored = [(run.series(GOAL_OCCUPANCY)[-int(last) :].mean(), run) for run in runs]
-    titles = sorted({run.config["title"] for run in runs})
-    yield *(f"`{flag(name)}`" for name in names), f"GO of {' or '.join(titles)}"
-    for score, run in sorted(scored, key=lambda trial: -trial[0]):
-        yield *(_shown(run.config[name]) for name in names), f"{score:.0f}"
-
-
-def untrained(folder: str) -> Rows:
-    groups = _groups(folder)
-    yield "untrained", *(f"`{runs[0].config['env']}`" for runs in groups)
-    yield "GO", *(_listed(_last(runs, GOAL_OCCUPANCY), 0) for runs in groups)
-    yield "SR", *(_listed(_last(runs, SUCCESS_RATE), 2) for runs in groups)
-
-
-def without(folder: str) -> Rows:
-    """Each variant by the settings in which it differs from the one that the folder `whole` holds."""
-    yield "changed from `cpu`", "GO", "SR"
-    whole = _groups(f"{folder}/whole")[0][0].config
-    for runs in sorted(_groups(folder), key=lambda runs: -_last(runs, GOAL_OCCUPANCY).mean()):
-        config = runs[0].config
-        names = (name for name in defaults_of(SRL) if config.get(name) != whole.get(name) and name != "body_layout")
-        changed = [f"`{flag(name)}` {_shown(config[name])}" for name in names]
-        scores = _listed(_last(runs, GOAL_OCCUPANCY), 0), _listed(_last(runs, SUCCESS_RATE), 2)
-        yield ", ".join(changed) or "nothing", *scores
+    study = read_study(_RESULTS / folder, int(last))
+    groups = [group for group in study.groups if group.settings["agent"] == agent]
+    names = [name for name in study.varying() if len({str(group.settings.get(name)) for group in groups}) > 1]
+    yield *(f"`{flag(name)}`" for name in names), "GO"
+    for group in sorted(groups, key=lambda group: -group.scores(GOAL_OCCUPANCY).mean()):
+        yield *(_shown(group.settings[name]) for name in names), _listed(group.scores(GOAL_OCCUPANCY), 0)
 
 
 def ratios(name: str) -> Rows:
@@ -99,54 +77,37 @@ def ratios(name: str) -> Rows:
             yield what, count, measured, f"**{_shown(float(ratio))}**"
 
 
-def presets(env: str) -> Rows:
-    """SRL's settings that differ between the presets."""
-    columns = [_settings(SRL, preset, env) for preset in _PRESETS]
-    yield "flag", *(f"`{preset}`" for preset in _PRESETS)
-    for name in columns[0]:
-        if len({str(column[name]) for column in columns[:3]}) > 1:
-            yield f"`{flag(name)}`", *(_shown(column[name]) for column in columns)
-
-
-def _settings(agent: Any, preset: str, env: str) -> dict[str, Any]:
+def presets(env: str, *names: str) -> Rows:
+    """Some of SRL's settings under each preset."""
     entry = BUILT_IN_ENVS[env]
-    return defaults_of(RunSettings, agent) | agent.preset(preset, entry, entry.sizes.action)
+    yield "preset", *(f"`{flag(name)}`" for name in names)
+    for preset in _PRESETS:
+        settings = defaults_of(RunSettings, SRL) | SRL.preset(preset, entry, entry.sizes.action)
+        yield f"`{preset}`", *(_shown(settings[name]) for name in names)
 
 
-def _groups(folder: str) -> list[list[Run]]:
-    """The finished runs under a folder, in groups that differ by seed alone."""
-    groups = read_study(_RESULTS / folder).groups
-    if not any(group.finished for group in groups):
-        raise SystemExit(f"experiments/results/{folder} has no finished run")
-    return [group.finished for group in groups if group.finished]
+def _results(folder: str) -> Iterator[tuple[Config, str, Record]]:
+    """For each group of seeds: its settings, its name, and what `jaxgcrl report --json` says of it."""
+    study = read_study(_RESULTS / folder)
+    for group, result in zip(study.groups, summarise(study, [_SECONDS]).results, strict=True):
+        config = group.finished[0].config
+        yield config, _name(config, study.varying()), result
 
 
-def _name(run: Run) -> str:
-    config, entry = run.config, BUILT_IN_ENVS.get(run.config["env"])
-    name, scale = f"`{Path(config['env']).name}`", config["maze_size_scaling"]
-    name += f" at scale {scale:g}" if entry and scale != entry.scale else ""
+def _name(config: Config, varying: Collection[str]) -> str:
+    entry, scale = BUILT_IN_ENVS.get(config["env"]), config["maze_size_scaling"]
+    name = f"`{Path(config['env']).name}`" + (f" at scale {scale:g}" if entry and scale != entry.scale else "")
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
-    name += ", search" if config.get("landmarks") else ", backup" if config.get("backup") else ""
-    name += f", H = {config['horizon']:,}" if config.get("backup") and entry and scale != entry.scale else ""
-    name += ", bfloat16" if config.get("compute_dtype") == "bfloat16" else ""
-    return name + (f", {config['title']}" if config["title"] != "SRL+" else "")
-
-
-def _last(runs: list[Run], metric: str) -> np.ndarray:
-    return np.array([run.series(metric)[-1] for run in runs])
-
-
-def _p_value(pair: list[list[Run]], metric: str) -> str:
-    return f"{probability_of_improvement(*(_last(runs, metric) for runs in pair))[1]:.2g}"
-
-
-def _minutes(runs: list[Run]) -> str:
-    minutes = sorted(round(minutes) for minutes in _last(runs, "training/walltime") / 60)
-    return " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
-
-
-def _mean(scores: np.ndarray, digits: int) -> str:
-    return f"**{scores.mean():.{digits}f}**" + (f" ± {scores.std(ddof=1):.{digits}f}" if len(scores) > 1 else "")
+    marks = {
+        "search": config.get("landmarks"),
+        "backup": config.get("backup"),
+        f"H = {config.get('horizon', 0):,}": config.get("backup") and entry and scale != entry.scale,
+        config["title"]: config["title"] != "SRL+" or "agent" in varying,
+        config["exp_name"].replace("_", " "): config["exp_name"] != default_name(config["agent"], config["env"]),
+        f"depth {config['depth']}": "depth" in varying,
+        f"{config.get('compute_dtype')}": "compute_dtype" in varying,
+    }
+    return ", ".join([name, *(mark for mark, applies in marks.items() if applies)])
 
 
 def _listed(numbers: Iterable[float], digits: int) -> str:
@@ -160,7 +121,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, dwell, race, trials, untrained, without, ratios, presets)
+    table.__name__: table for table in (scores, report, tests, trials, ratios, presets)
 }
 
 
