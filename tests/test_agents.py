@@ -293,7 +293,6 @@ def test_walkers_share_their_extensions_and_the_weight_on_not_falling(ant, human
     one, other = (configured(f"--env {env} --preset cpu") for env in (ant, humanoid))
     assert set(one.agent.extensions) ^ set(other.agent.extensions) <= {"--chunk", "--impulse-cost", "--smoothness-cost"}
     assert one.agent.termination_critic == other.agent.termination_critic > 0
-    assert other.agent.anneal_steps == other.run.total_env_steps
 
 
 def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():

@@ -63,8 +63,7 @@ _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": 
 _ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
 
 # The same for every agent, so that a comparison is at equal steps.
-_CPU_STEPS = {"point": 2_000_000, "humanoid": 3_000_000, "mjcf": 1_500_000}
-_HUMANOID_STEPS_IN_A_MAZE = 4_000_000
+_CPU_STEPS = {"point": 2_000_000, "humanoid": 5_000_000, "mjcf": 1_500_000}
 _ANT_STEPS = {"short routes": 5_000_000, "long routes": 10_000_000, "very long routes": 10_000_000}
 
 _HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
@@ -84,7 +83,7 @@ SRL: Presets = {
     "cpu/walker/long routes": _IN_A_MAZE | _ON_LONG_ROUTES,
     "cpu/walker/very long routes": _IN_A_MAZE | _ON_VERY_LONG_ROUTES,
     "cpu/walker/ant": {"target_entropy": -1.0},
-    "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16},
+    "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16, "anneal_steps": 3_000_000},
     # Its steps are half as long as the published humanoid's, and its cells half as wide as the Ant's.
     "cpu/walker/humanoid/maze": {"chunk": 2, "steer": 4.0},
     "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
@@ -141,7 +140,7 @@ def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     if env and preset == "cpu" and env.robot == "ant":
         return _ANT_STEPS.get(_terrain(env), 3_000_000)
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
-        return _HUMANOID_STEPS_IN_A_MAZE if env.walks_far else _CPU_STEPS[env.robot]
+        return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":
         return (300_000 if preset == "small" else 200_000) * action_size
     # A maze's long walks need a gait that seldom falls, which some seeds find late.
