@@ -33,6 +33,9 @@ _UNSEEN = f"--envs ant_maze --maze-file {shlex.quote(str(_ROOT / 'experiments/tw
 _OTHER_MAZES = "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze"
 _NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
 _SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
+_STRIDES = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/strides.toml'))}"
+_STRIDE_TRIAL = "--agents srl --envs ant_big_maze --seeds 101 --total-env-steps 1.5e6 --num-evals 2"
+_HUMANOID = "--agents srl --envs humanoid_published"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 _POINT = "--agents srl --envs simple_u_maze simple_big_maze"
@@ -139,12 +142,35 @@ STUDIES = {
             "scale_16": f"{_SEARCH} --envs ant_big_maze --maze-size-scalings 16 --seeds 11 12",
         },
     ),
+    "stride_tuning": Study(
+        "four trials of the costs on actions, for the next study",
+        {
+            "a": f"{_STRIDE_TRIAL} --anneal-steps 1.5e6 --impulse-cost 0.5 --smoothness-cost 1",
+            "b": f"{_STRIDE_TRIAL} --anneal-steps 1.5e6 --impulse-cost 0.1 --smoothness-cost 1",
+            "c": f"{_STRIDE_TRIAL} --anneal-steps 0 --impulse-cost 0.3 --smoothness-cost 0.5 --chunk 4",
+            "d": f"{_STRIDE_TRIAL} --anneal-steps 0 --smoothness-cost 0.25",
+        },
+    ),
+    "strides": Study(
+        "SRL+ on Ant Big Maze, with a gait that does not vibrate",
+        {"cpu": f"{_STRIDES} --envs ant_big_maze --seeds 41 42 43 --num-evals 5"},
+    ),
     "robots": Study(
-        "SRL+ on the example MJCF robot", {"hexapod": f"--agents srl --envs {_ROBOT} --seeds 21 --num-evals 5"}
+        "SRL+ on the example MJCF robot", {"hexapod": f"--agents srl --envs {_ROBOT} --seeds 21 22 --num-evals 5"}
     ),
     "humanoid": Study(
         "SRL+ on the humanoid",
-        {"cpu": "--agents srl --envs humanoid_published --seeds 101 --num-evals 6 --num-eval-envs 32"},
+        {
+            "cpu": f"{_HUMANOID} --seeds 41 42 43 --num-evals 3",
+            "tuning": f"{_HUMANOID} --seeds 101 --total-env-steps 3e6 --num-evals 6 --num-eval-envs 32",
+        },
+    ),
+    "humanoid_mazes": Study(
+        "SRL+ in the humanoid's mazes",
+        {
+            "cpu": f"--agents srl --envs humanoid_u_maze humanoid_big_maze --seeds 41 {_SHORT} "
+            "--num-evals 8 --num-eval-envs 64"
+        },
     ),
     "bfloat16": Study(
         "SRL with its hidden products in 32 bits and in 16",
@@ -176,7 +202,8 @@ STUDIES = {
             "push": "--agents srl --envs arm_push_easy --seeds 4 5 6 --num-evals 2",
             "reacher": "--agents srl --envs reacher --seeds 4 --num-evals 2",
             "reach": f"--agents srl --envs arm_reach --seeds 4 {_steps('4e5')}",
-            "hard": f"--agents srl --envs pusher_easy arm_push_hard arm_binpick_hard --seeds 4 {_steps('3e5')}",
+            "hard": f"--agents srl --envs arm_push_hard arm_binpick_hard --seeds 4 {_steps('3e5')}",
+            "pusher": f"--agents srl --envs pusher_easy --seeds 4 {_steps('3e5')}",
             "ball": f"--agents srl --envs ant_ball --seeds 4 {_steps('1.5e6')}",
             "untrained": "--agents srl --envs arm_push_easy reacher arm_reach pusher_easy arm_push_hard "
             "arm_binpick_hard ant_ball --seeds 4 --exp-name untrained --total-env-steps 1 --min-replay-size 1 "
@@ -189,6 +216,11 @@ STUDIES = {
         {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
     ),
 }
+_TWELVE = ("big_maze/cpu", "ant/mazes", "humanoid/cpu", "humanoid_mazes/cpu", "arms/push", "arms/hard")
+STUDIES["twelve"] = Study(
+    "SRL+ on the paper's twelve tasks, as in the README",
+    {path: STUDIES[path.split("/")[0]].variants[path.split("/")[1]] for path in _TWELVE},
+)
 
 
 def main(arguments: list[str]) -> int:

@@ -44,7 +44,7 @@ def save(name: str, films: list[list[Image.Image]], stride: int) -> None:
 FILMS = {
     "dwell": [(f"dwell/cpu/arm_push_easy/srl_dwell{k}_s4", 70, f"dwell k = {k}") for k in (1, 20)],
     "big_maze": [("big_maze/cpu/ant_big_maze/srl_s31", 300, "")],
-    "humanoid": [("humanoid/cpu/humanoid_published/srl_s101", 200, "")],
+    "humanoid": [("humanoid/tuning/humanoid_published/srl_s101", 200, "")],
     "hexapod": [("robots/hexapod/hexapod/srl_s21", 180, "")],
 }
 _STRIDES = {"big_maze": 4, "hexapod": 2}

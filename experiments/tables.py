@@ -26,6 +26,14 @@ _RESULTS = _ROOT / "experiments" / "results"
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PRESETS = ("paper", "small", "cpu", "smoke")
 _SECONDS = "training/walltime"
+# The README gives their sources.
+_PUBLISHED = {
+    **{"ant_big_maze": "801, SRL", "ant_u4_maze": "834, SRL", "ant_u5_maze": "768, SRL"},
+    **dict.fromkeys(("ant_u6_maze", "ant_u7_maze"), "about 800, SRL\\*"),
+    **{"ant_hardest_maze": "706, SRL", "humanoid_published": "557, SRL"},
+    **{"humanoid_u_maze": "187, ChronoSRL", "humanoid_big_maze": "25, ChronoSRL", "arm_push_easy": "about 800, SRL\\*"},
+    **{"arm_push_hard": "410, scaled CRL†", "arm_binpick_hard": "219, scaled CRL†"},
+}
 Rows = Iterable[Sequence[Any]]
 
 
@@ -34,17 +42,28 @@ def scores(*folders: str) -> Rows:
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
     rows = [row for folder in folders for row in _results(folder)]
     for config, name, result in sorted(rows, key=lambda row: (row[0]["env"], row[0]["maze_size_scaling"] or 0)):
-        minutes = sorted({round(seconds / 60) for seconds in result[f"{_SECONDS}_by_seed"]})
         mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
         yield (
             name,
             f"{round(config['total_env_steps'] / 1e6, 1):g}M",
-            " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]]))),
+            _minutes(result),
             _listed(result["seeds"], 0),
             _listed(result["goal_occupancy_by_seed"], 0),
             f"**{mean:.0f}**" + ("" if spread is None else f" ± {spread:.0f}"),
             _listed(result["success_rate_by_seed"], 2),
         )
+
+
+def twelve(*folders: str) -> Rows:
+    yield "task", "our GO", "success rate", "minutes", "seeds", "published GO"
+    ours = {config["env"]: result for folder in folders for config, _, result in _results(folder)}
+    for env, published in _PUBLISHED.items():
+        if result := ours.get(env):
+            success = result["success_rate_mean"]
+            occupancy = f"**{result['goal_occupancy_mean']:.0f}**" + (", not learned" if success < 0.5 else "")
+            yield f"`{env}`", occupancy, f"{success:.2f}", _minutes(result), result["num_seeds"], published
+        else:
+            yield f"`{env}`", "not learned", "", "", "", published
 
 
 def report(folder: str) -> Rows:
@@ -104,10 +123,16 @@ def _name(config: Config, varying: Collection[str]) -> str:
         f"H = {config.get('horizon', 0):,}": config.get("backup") and entry and scale != entry.scale,
         config["title"]: config["title"] != "SRL+" or "agent" in varying,
         config["exp_name"].replace("_", " "): config["exp_name"] != default_name(config["agent"], config["env"]),
+        "strides": config.get("smoothness_cost"),
         f"depth {config['depth']}": "depth" in varying,
         f"{config.get('compute_dtype')}": "compute_dtype" in varying,
     }
     return ", ".join([name, *(mark for mark, applies in marks.items() if applies)])
+
+
+def _minutes(result: Record) -> str:
+    minutes = sorted(round(seconds / 60) for seconds in result[f"{_SECONDS}_by_seed"])
+    return " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
 
 
 def _listed(numbers: Iterable[float], digits: int) -> str:
@@ -121,7 +146,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, report, tests, trials, ratios, presets)
+    table.__name__: table for table in (scores, twelve, report, tests, trials, ratios, presets)
 }
 
 
@@ -133,7 +158,7 @@ def _filled(match: re.Match[str]) -> str:
 
 def pages() -> dict[Path, str]:
     """Each page as it should be."""
-    files = [*(_ROOT / "docs").glob("*.md"), _RESULTS / "README.md"]
+    files = [_ROOT / "README.md", *(_ROOT / "docs").glob("*.md"), _RESULTS / "README.md"]
     return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in files}
 
 
