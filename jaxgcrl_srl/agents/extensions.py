@@ -177,7 +177,7 @@ class Extensions(ActorCritic):
     impulse_cost: float = 0.0
     """The actor's objective loses this times the squared norm of a chunk's mean action, so a robot jumps less."""
     smoothness_cost: float = 0.0
-    """It loses this times the mean squared change from one action of a chunk to the next, so a robot strides."""
+    """The actor's objective loses this times the squared change between a chunk's actions, so a robot strides."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
     nearby_share: float = 0.0
