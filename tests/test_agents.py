@@ -291,8 +291,17 @@ def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
 @pytest.mark.parametrize(("ant", "humanoid"), [("ant", "humanoid_published"), ("ant_u_maze", "humanoid_big_maze")])
 def test_walkers_share_their_extensions_and_the_weight_on_not_falling(ant, humanoid):
     one, other = (configured(f"--env {env} --preset cpu") for env in (ant, humanoid))
-    assert set(one.agent.extensions) ^ set(other.agent.extensions) <= {"--chunk", "--impulse-cost", "--smoothness-cost"}
+    assert set(one.agent.extensions) ^ set(other.agent.extensions) <= {"--chunk", "--impulse-cost"}
     assert one.agent.termination_critic == other.agent.termination_critic > 0
+
+
+@pytest.mark.parametrize(
+    ("env", "steps", "annealed"),
+    [("cheetah", 3e6, 3e6), ("humanoid_published", 5e6, 3e6), ("humanoid_big_maze", 5e6, 3e6)],
+)
+def test_the_cpu_presets_length_and_how_long_its_rates_fall(env, steps, annealed):
+    configuration = configured(f"--env {env} --preset cpu")
+    assert (configuration.run.total_env_steps, configuration.agent.anneal_steps) == (steps, annealed)
 
 
 def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
