@@ -31,9 +31,10 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN = f"--envs ant_maze --maze-file {shlex.quote(str(_ROOT / 'experiments/two_wings.txt'))}"
 _OTHER_MAZES = "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze"
-_NO_MAP = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/no_map.toml'))}"
-_SEARCH = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/search.toml'))}"
-_STRIDES = f"--agents srl --config {shlex.quote(str(_ROOT / 'examples/strides.toml'))}"
+_NO_MAP, _SEARCH, _STRIDES = (
+    f"--agents srl --config {shlex.quote(str(_ROOT / 'examples' / name))}"
+    for name in ("no_map.toml", "search.toml", "strides.toml")
+)
 _STRIDE_TRIAL = "--agents srl --envs ant_big_maze --seeds 101 --total-env-steps 1.5e6 --num-evals 2"
 _HUMANOID = "--agents srl --envs humanoid_published"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))

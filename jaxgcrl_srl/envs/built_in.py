@@ -63,8 +63,8 @@ def _arm(arm: type[PipelineEnv], sizes: Sizes, **paper: Any) -> Entry:
     return Entry(sizes, "mjx", arm, ("mjx",), {"dwell": 20, **paper}, **_ARM)
 
 
-def _walker(robot: str, sizes: Sizes, maze: type[PipelineEnv], scale: float, **paper: Any) -> Entry:
-    return Entry(sizes, "spring", maze, paper=paper, scale=scale, walks_far=True, robot=robot, **_WALKS)
+def _walker(sizes: Sizes, robot: type[PipelineEnv], scale: float, **paper: Any) -> Entry:
+    return Entry(sizes, "spring", robot, paper=paper, scale=scale, walks_far=True, **_WALKS)
 
 
 def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS.__getitem__) -> dict[str, Entry]:
@@ -101,9 +101,11 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
     "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
     **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0, robot="point", **_WALKS)),
-    **_mazes("ant", _walker("ant", _ANT, jaxgcrl.AntMaze, 4.0)),
-    **_mazes("humanoid", _walker("humanoid", _HUMANOID, jaxgcrl.HumanoidMaze, 2.0, **_HUMANOID_SETTINGS)),
-    **_mazes("ant_ball", replace(_walker("", _ANT_AND_OBJECT, jaxgcrl.AntBallMaze, 4.0), kind="general"), ball_layout),
+    **_mazes("ant", replace(_walker(_ANT, jaxgcrl.AntMaze, 4.0), robot="ant")),
+    **_mazes(
+        "humanoid", replace(_walker(_HUMANOID, jaxgcrl.HumanoidMaze, 2.0, **_HUMANOID_SETTINGS), robot="humanoid")
+    ),
+    **_mazes("ant_ball", replace(_walker(_ANT_AND_OBJECT, jaxgcrl.AntBallMaze, 4.0), kind="general"), ball_layout),
 }
 # JaxGCRL lists this name, so it works without a file, in its class's default layout.
 BUILT_IN_ENVS["ant_ball_maze"] = BUILT_IN_ENVS["ant_ball_big_maze"]
