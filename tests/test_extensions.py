@@ -10,7 +10,7 @@ from helpers import TOY, checkpoints
 from toys import Point
 
 from jaxgcrl_srl import SRL, load_critic, load_policy, train
-from jaxgcrl_srl.agents.extensions import ActorCritic
+from jaxgcrl_srl.agents.base import ActorCritic
 from jaxgcrl_srl.agents.parts import Steering
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task

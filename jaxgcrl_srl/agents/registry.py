@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 from ..errors import UserError, unknown_name
 from ..user_code import Registry, absolute, snake_case
+from .base import ActorCritic
 from .chrono_srl import ChronoSRL
-from .extensions import ActorCritic
 from .jaxgcrl_agents import CRL, PPO, SAC, TD3
 from .scaled_crl import ScaledCRL
 from .srl import SRL

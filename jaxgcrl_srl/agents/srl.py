@@ -17,7 +17,8 @@ from ..training.algorithm import Params
 from . import presets as tables
 from .agent import Names
 from .backup import Backup
-from .extensions import ActorCritic, Extensions
+from .base import ActorCritic
+from .extensions import Extensions
 from .paper_srl import PaperSRL, SurvivalBatch
 
 

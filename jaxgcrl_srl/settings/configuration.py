@@ -12,7 +12,7 @@ import jax
 from brax.envs import Env
 
 from .. import __version__
-from ..agents.extensions import ActorCritic
+from ..agents.base import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import user_code
-from ..agents.extensions import ActorCritic
+from ..agents.base import ActorCritic
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry, maze_file_env
 from ..envs.layouts import Layout
