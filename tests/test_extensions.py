@@ -12,6 +12,8 @@ from toys import Point
 from jaxgcrl_srl import SRL, load_critic, load_policy, train
 from jaxgcrl_srl.agents.base import ActorCritic
 from jaxgcrl_srl.agents.parts import Steering
+from jaxgcrl_srl.agents.termination import TerminationCritic
+from jaxgcrl_srl.agents.transfer import with_position_inputs
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.store.checkpoints import stored_params
@@ -124,6 +126,34 @@ def test_a_borrowed_map_is_kept_until_the_replay_buffer_is_full(jaxgcrl):
     jaxgcrl(f"{command} --run-dir second --total-env-steps 1500 --seed 1")
     assert checkpoints("second")[0].step > 1500
     assert not np.array_equal(map_of("second"), map_of("first"))
+
+
+@pytest.mark.parametrize("goal_indices", [(0, 1), (0, 1, 2)])
+def test_a_walker_that_is_given_its_position_acts_and_forecasts_as_before(goal_indices):
+    task = dataclasses.replace(ANT, goal_indices=goal_indices)
+    placed = PLAIN.replace(body_frame=True, body_layout=(15, 15, 14), dwell=3, backup=2, termination_critic=1)
+    hidden, draw = placed.replace(hide_position=True), np.random.default_rng(0).standard_normal
+    shapes = jax.eval_shape(lambda: hidden.init(task, jax.random.PRNGKey(0)).params)
+    params = jax.tree.map(lambda leaf: np.abs(draw(leaf.shape)).astype("float32") / 4, shapes)
+    observation = draw((5, task.observation_size)).astype("float32")
+
+    def outputs(agent, params):
+        (state, goal), action = task.split(observation), agent.act(task, params, observation)
+        z = TerminationCritic(agent).logit(task, params["termination"], state, action)
+        return (
+            action,
+            z,
+            *(
+                agent.logits(task, params[name], state, action, jnp.stack([goal] * 3, 1))
+                for name in ("critic", "critic_target")
+            ),
+        )
+
+    outputs = jax.jit(outputs, static_argnums=0)
+    before, after = outputs(hidden, params), outputs(placed, with_position_inputs(placed, task, params))
+    for old, new in zip(before, after, strict=True):
+        assert np.ptp(old, axis=0).max() > 1e-3
+        np.testing.assert_allclose(new, old, rtol=1e-4, atol=1e-5)
 
 
 def test_a_loaded_policy_and_critic_have_derivatives_in_forward_mode():

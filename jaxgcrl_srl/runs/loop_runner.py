@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 from flax import traverse_util
 
+from ..agents.transfer import with_position_inputs
 from ..data.landmarks import OTHER_WORLD
 from ..errors import UserError
 from ..store.checkpoints import Checkpoint, Checkpoints, save_snapshot, stored_params
@@ -177,6 +178,7 @@ class OpenRun:
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
     """(all the steps that they were trained for, the networks of another run)."""
     step, params = stored_params(RunFolder(source))
+    params = with_position_inputs(trainer.agent, trainer.task, params)
     theirs, ours = (
         {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
         for tree in (params, trainer.shapes.learner.params)
