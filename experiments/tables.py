@@ -3,6 +3,7 @@
 python experiments/tables.py
 
 A page asks for one with `<!-- table: scores big_maze -->` and `<!-- end -->`. A test fails if one is out of date.
+With `last=5` there, a run is scored by the mean of its last five evaluations.
 """
 
 import re
@@ -37,10 +38,10 @@ _PUBLISHED = {
 Rows = Iterable[Sequence[Any]]
 
 
-def scores(*folders: str) -> Rows:
+def scores(*folders: str, last: int = 1) -> Rows:
     """A row for each task and variant, with every seed."""
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
-    rows = [row for folder in folders for row in _results(folder)]
+    rows = [row for folder in folders for row in _results(folder, last)]
     for config, name, result in sorted(rows, key=lambda row: (row[0]["env"], row[0]["maze_size_scaling"] or 0)):
         mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
         yield (
@@ -71,14 +72,14 @@ def report(folder: str) -> Rows:
     return results_table(summarise(read_study(_RESULTS / folder)))
 
 
-def tests(folder: str) -> Rows:
+def tests(folder: str, last: int = 1) -> Rows:
     """Its tests between agents."""
-    return comparisons_table(summarise(read_study(_RESULTS / folder)))
+    return comparisons_table(summarise(read_study(_RESULTS / folder, last)))
 
 
-def trials(folder: str, agent: str, last: str) -> Rows:
+def trials(folder: str, agent: str, last: int = 1) -> Rows:
     """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
-    study = read_study(_RESULTS / folder, int(last))
+    study = read_study(_RESULTS / folder, last)
     groups = [group for group in study.groups if group.settings["agent"] == agent]
     names = [name for name in study.varying() if len({str(group.settings.get(name)) for group in groups}) > 1]
     yield *(f"`{flag(name)}`" for name in names), "GO"
@@ -105,9 +106,9 @@ def presets(env: str, *names: str) -> Rows:
         yield f"`{preset}`", *(_shown(settings[name]) for name in names)
 
 
-def _results(folder: str) -> Iterator[tuple[Config, str, Record]]:
+def _results(folder: str, last: int = 1) -> Iterator[tuple[Config, str, Record]]:
     """For each group of seeds: its settings, its name, and what `jaxgcrl report --json` says of it."""
-    study = read_study(_RESULTS / folder)
+    study = read_study(_RESULTS / folder, last)
     for group, result in zip(study.groups, summarise(study, [_SECONDS]).results, strict=True):
         config = group.finished[0].config
         yield config, _name(config, study.varying()), result
@@ -151,8 +152,10 @@ _TABLES: dict[str, Callable[..., Rows]] = {
 
 
 def _filled(match: re.Match[str]) -> str:
-    name, *arguments = match[2].split()
-    heading, *rows = (f"| {' | '.join(map(str, row))} |" for row in _TABLES[name](*arguments))
+    request, _, last = match[2].partition(" last=")
+    name, *arguments = request.split()
+    table = _TABLES[name](*arguments, **{"last": int(last)} if last else {})
+    heading, *rows = (f"| {' | '.join(map(str, row))} |" for row in table)
     return "\n".join([match[1], heading, "|---" * (heading.count("|") - 1) + "|", *rows, "", match[3]])
 
 
