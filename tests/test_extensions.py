@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TOY, checkpoints
+from helpers import TOY, checkpoints, configured
 from toys import Point
 
 from jaxgcrl_srl import SRL, load_critic, load_policy, train
 from jaxgcrl_srl.agents.base import ActorCritic
 from jaxgcrl_srl.agents.parts import Steering
 from jaxgcrl_srl.agents.termination import TerminationCritic
-from jaxgcrl_srl.agents.transfer import with_position_inputs
+from jaxgcrl_srl.agents.transfer import for_a_maze
+from jaxgcrl_srl.data.landmarks import empty_map, waypoint
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.runs.display import warn_if_it_cannot_walk_yet
 from jaxgcrl_srl.store.checkpoints import stored_params
 from jaxgcrl_srl.store.folder import RunFolder
 
@@ -73,6 +75,7 @@ def test_every_extension_changes_the_program_and_the_label():
         ({"egocentric": True}, "--egocentric has no effect without --relative-goals"),
         ({"occupancy_weight": 1}, "--occupancy-weight has no effect without --occupancy-head"),
         ({"smoothness_cost": 1}, "--smoothness-cost has no effect with --chunk 1"),
+        ({"waypoint_distance": 3}, "--waypoint-distance has no effect without --landmarks"),
         ({"body_layout": (7, 7, 6)}, "--body-layout has no effect without --body-frame"),
     ],
 )
@@ -115,17 +118,38 @@ def test_a_users_own_setting_turns_on_no_part_of_the_same_name():
     assert Own().parts == []
 
 
-def test_a_borrowed_map_is_kept_until_the_replay_buffer_is_full(jaxgcrl):
-    def map_of(run):
-        return stored_params(RunFolder(run))[1]["landmarks"]["positions"]
+def map_of(run):
+    return stored_params(RunFolder(run))[1]["landmarks"]["positions"]
 
+
+def test_a_borrowed_map_is_kept_until_the_replay_buffer_shows_as_much_or_is_full(jaxgcrl):
     command = f"train {TOY} --landmarks 8 --max-replay-size 128"
-    jaxgcrl(f"{command} --run-dir first")
+    jaxgcrl(f"{command} --run-dir first --total-env-steps 1500")
     jaxgcrl(f"{command} --run-dir second --init-from first --seed 1")
     np.testing.assert_array_equal(map_of("second"), map_of("first"))
     jaxgcrl(f"{command} --run-dir second --total-env-steps 1500 --seed 1")
     assert checkpoints("second")[0].step > 1500
     assert not np.array_equal(map_of("second"), map_of("first"))
+
+    jaxgcrl(f"train {TOY} --run-dir mapless")
+    jaxgcrl(f"{command} --run-dir third --init-from mapless")
+    assert np.ptp(map_of("third"), axis=0).min() > 0
+
+
+def test_waypoints_lie_as_far_along_the_route_as_asked():
+    starts = np.random.default_rng(0).uniform(0, 20, (4000, 1)) * [1, 0]
+    survey = starts, starts[:, None] + np.linspace([0.05, 0], [0.4, 0], 8)
+    for radii in (3, 8):
+        params = jax.jit(PLAIN.replace(landmarks=64, waypoint_distance=radii).review, static_argnums=0)(ANT, {}, survey)
+        ahead = waypoint(params["landmarks"], jnp.array([5.0, 0.0]), jnp.array([20.0, 0.0]))[0] - 5
+        assert ahead == pytest.approx(radii * ANT.radius, abs=0.6)
+
+
+def test_a_walker_explores_goals_at_the_height_of_its_own():
+    task, fresh = dataclasses.replace(ANT, goal_indices=(0, 1, 2)), jnp.full((64, 3), 1.25)
+    agent = PLAIN.replace(landmarks=4, body_frame=True)
+    goals = agent.new_goal(task, {"landmarks": empty_map(4, 3)}, jax.random.PRNGKey(0), fresh)
+    assert np.ptp(goals, axis=0).astype(bool).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize("goal_indices", [(0, 1), (0, 1, 2)])
@@ -150,10 +174,25 @@ def test_a_walker_that_is_given_its_position_acts_and_forecasts_as_before(goal_i
         )
 
     outputs = jax.jit(outputs, static_argnums=0)
-    before, after = outputs(hidden, params), outputs(placed, with_position_inputs(placed, task, params))
+    before, after = outputs(hidden, params), outputs(placed, for_a_maze(placed, task, params))
     for old, new in zip(before, after, strict=True):
         assert np.ptp(old, axis=0).max() > 1e-3
         np.testing.assert_allclose(new, old, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_warned"),
+    [
+        ("--env humanoid_u_maze --preset cpu", True),
+        ("--env humanoid_u_maze --preset cpu --init-from walker", False),
+        ("--env humanoid_u_maze", False),
+        ("--env humanoid --preset cpu", False),
+        ("--env ant_u_maze --preset cpu", False),
+    ],
+)
+def test_a_humanoid_that_starts_in_a_maze_is_told_to_learn_to_walk_first(flags, is_warned, capsys):
+    warn_if_it_cannot_walk_yet(configured(flags))
+    assert ("examples/humanoid_maze.toml" in capsys.readouterr().out) == is_warned
 
 
 def test_a_loaded_policy_and_critic_have_derivatives_in_forward_mode():

@@ -103,6 +103,10 @@ class ActorCritic(PaperActorCritic):
     def review(self, task: Task, params: Params, survey: Any) -> Params:
         return params
 
+    def _has_seen_more(self, params: Params, than: Params) -> jax.Array | bool:
+        """Whether borrowed parameters are still better than those that `review` made of them."""
+        return True
+
     # Labels.
 
     @property

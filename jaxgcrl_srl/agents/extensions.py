@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from brax.envs import Env
 from jax.typing import ArrayLike
@@ -67,6 +68,8 @@ class Extensions(ActorCritic):
     """The probability that a step outside the goal does."""
     landmarks: int = 0
     """Map the visited goal space with this many landmarks, and give the actor a waypoint on the shortest route."""
+    waypoint_distance: float = 6.0
+    """In goal radii: how far along the route a waypoint lies. In narrow passages, a nearer one cuts fewer corners."""
     steer: float = 0.0
     """In goal radii. For a farther goal, the deterministic policy heads this far up the slope of the critic's value."""
     max_goal_distance: float = 0.0
@@ -97,6 +100,7 @@ class Extensions(ActorCritic):
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
+        require_range(self, "waypoint_distance", 0, strict=True)
         require_range(self, "anneal_steps steer max_goal_distance impulse_cost smoothness_cost", 0)
         if self.more_commanded and not self.anneal_steps:
             raise UserError("--more-commanded grows over --anneal-steps, which is 0. Set that, or --more-commanded 0.")
@@ -111,6 +115,8 @@ class Extensions(ActorCritic):
             needs["egocentric"] = "without --hide-position. --body-frame is the same with the position"
         if self.chunk == 1:
             needs["smoothness_cost"] = "with --chunk 1, since it compares the actions of a chunk"
+        if not self.landmarks:
+            needs["waypoint_distance"] = "without --landmarks"
         if not self.body_frame:
             needs["body_layout"] = "without --body-frame"
         if self.fixed_starts and not self.landmarks:
@@ -165,7 +171,14 @@ class Extensions(ActorCritic):
         return self.next_goal_chance / getattr(self, "dwell", 1)
 
     def new_goal(self, task: Task, params: Params, key: jax.Array, fresh_goal: jax.Array) -> jax.Array:
-        return maps.frontier_goals(params["landmarks"], key, fresh_goal, task.radius) if self.landmarks else fresh_goal
+        if not self.landmarks:
+            return fresh_goal
+        frontier = maps.frontier_goals(params["landmarks"], key, fresh_goal, task.radius)
+        return jnp.where(self._is_along_the_ground(task), frontier, fresh_goal)
+
+    def _is_along_the_ground(self, task: Task) -> np.ndarray:
+        """bool [G]: the coordinates that we may choose in a goal of our own. A walker's height is not among them."""
+        return np.arange(task.goal_size) < (2 if self.body_frame else task.goal_size)
 
     # Learning.
 
@@ -216,4 +229,8 @@ class Extensions(ActorCritic):
 
     def review(self, task: Task, params: Params, survey: Any) -> Params:
         starts, moves = survey
-        return params | {"landmarks": maps.build_map(starts, moves, self.landmarks, maps.RADII_AHEAD * task.radius)}
+        ahead = self.waypoint_distance * task.radius
+        return params | {"landmarks": maps.build_map(starts, moves, self.landmarks, ahead)}
+
+    def _has_seen_more(self, params: Params, than: Params) -> jax.Array | bool:
+        return maps.extent(params["landmarks"]) > maps.extent(than["landmarks"]) if self.landmarks else True

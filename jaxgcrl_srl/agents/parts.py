@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from ..data.landmarks import empty_map, waypoint, within_reach
@@ -160,8 +159,7 @@ class Steering(Part):
         shown, far = (rows.reshape(-1, rows.shape[-1]) for rows in (agent.shown(task, params, state), goal))
         action = jnp.tanh(agent._policy(task, params["actor"], shown, far)[0])
         slopes = jax.grad(lambda shown: agent.value(task, critic, shown, action, far).sum())(shown)
-        # A walker is steered along the ground. A goal's height, if it has one, stays as it is.
-        is_steered = np.arange(task.goal_size) < (2 if agent.body_frame else task.goal_size)
+        is_steered = agent._is_along_the_ground(task)
         slope = is_steered * task.achieved(slopes).reshape(here.shape)
         ahead = here + reach * slope / (jnp.linalg.norm(slope, axis=-1, keepdims=True) + 1e-12)
         ahead = jnp.where(is_steered, ahead, goal)

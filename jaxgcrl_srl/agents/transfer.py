@@ -1,15 +1,23 @@
-"""`--init-from` a walker that had no need of its position, for a maze in which it must find a route."""
+"""`--init-from` a walker from open ground, for a maze in which it must find a route."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..data.landmarks import empty_map
 from ..envs.task import Task
 from ..networks.features import BodyFeatures
 from ..training.algorithm import Algorithm, Params
 
 
-def with_position_inputs(agent: Algorithm, task: Task, params: Params) -> Params:
+def for_a_maze(agent: Algorithm, task: Task, params: Params) -> Params:
+    """With what the agent needs to find a route, where the parameters lack it: an empty map, or the position."""
+    if "landmarks" not in params and (count := getattr(agent, "landmarks", 0)):
+        params = params | {"landmarks": empty_map(count, task.goal_size)}
+    return _with_position_inputs(agent, task, params)
+
+
+def _with_position_inputs(agent: Algorithm, task: Task, params: Params) -> Params:
     """Networks that were trained with --hide-position get a weight of 0 on each new input, so they act as before.
 
     Any other parameters come back as they are.

@@ -25,7 +25,6 @@ OTHER_WORLD = (
 Map = dict[str, Any]
 """`positions` [M, G], and `waypoints` [M, M]: from landmark i toward landmark j, the landmark to head for."""
 
-RADII_AHEAD = 6.0
 _MOVES_FOR_A_LANDMARK, _STEPS_IN_A_MOVE, _RADII_PAST_A_LANDMARK = 128, 8, 4.0
 _DIRECT, _NO_ROUTE = -1, 1e9
 _CANDIDATES_FOR_A_LANDMARK = 32
@@ -38,6 +37,11 @@ _WEIGHT_OF_THE_WAY_THERE = 0.8
 
 def empty_map(count: int, goal_size: int) -> Map:
     return {"positions": jnp.zeros((count, goal_size)), "waypoints": jnp.full((count, count), _DIRECT, jnp.int32)}
+
+
+def extent(landmarks: Map) -> jax.Array:
+    """How much of the goal space the map spans, as the variance of its landmarks. An empty map has 0."""
+    return landmarks["positions"].var(axis=0).sum()
 
 
 def sample_moves(task: Task, replay: ReplayBuffer, key: jax.Array, count: int, devices: int) -> tuple[jax.Array, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from brax.envs import Env
 from tqdm import tqdm
 
+from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.fast_physics import describe_physics
 from ..envs.layouts import maze_of
 from ..envs.robot import RobotTask
@@ -63,6 +64,15 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
         print(
             f"There is no GPU, so this will take {duration(seconds)} to {duration(2 * seconds)}. --preset small and "
             "--preset cpu are sized for a laptop; give such a run a --run-dir of its own."
+        )
+
+
+def warn_if_it_cannot_walk_yet(configuration: Configuration) -> None:
+    run, env = configuration.run, BUILT_IN_ENVS.get(configuration.run.env)
+    if configuration.preset == "cpu" and env and env.robot == "humanoid" and env.walks_far and not run.init_from:
+        print(
+            "From scratch, the humanoid has not been seen to learn a maze under --preset cpu: it leans on the walls. "
+            "Teach it to walk on open ground first, as examples/humanoid_maze.toml shows."
         )
 
 

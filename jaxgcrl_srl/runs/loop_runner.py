@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from flax import traverse_util
 
-from ..agents.transfer import with_position_inputs
+from ..agents.transfer import for_a_maze
 from ..data.landmarks import OTHER_WORLD
 from ..errors import UserError
 from ..store.checkpoints import Checkpoint, Checkpoints, save_snapshot, stored_params
@@ -21,7 +21,7 @@ from ..training.devices import is_first_process, largest_of_all_processes
 from ..training.loop import Loop, Progress
 from ..training.probe import probe
 from ..training.trainer import Trainer, TrainState
-from .display import show_summary, size, warn_if_slow
+from .display import show_summary, size, warn_if_it_cannot_walk_yet, warn_if_slow
 from .runner import Runner
 from .signals import Stopped, StopRequests
 
@@ -122,6 +122,7 @@ class OpenRun:
         if getattr(configuration.agent, "landmarks", 0) and is_elsewhere:
             log.warning(OTHER_WORLD)
         warn_if_slow(configuration, trainer, trainer.schedule.iterations - self.progress.iterations)
+        warn_if_it_cannot_walk_yet(configuration)
         if self.checkpoint:
             print(f"Resuming from the last good checkpoint, at step {self.checkpoint.step:,}, with the run's settings.")
 
@@ -178,7 +179,7 @@ class OpenRun:
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
     """(all the steps that they were trained for, the networks of another run)."""
     step, params = stored_params(RunFolder(source))
-    params = with_position_inputs(trainer.agent, trainer.task, params)
+    params = for_a_maze(trainer.agent, trainer.task, params)
     theirs, ours = (
         {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
         for tree in (params, trainer.shapes.learner.params)

@@ -20,7 +20,7 @@ from ..data.replay import ReplayBuffer, Transitions
 from ..envs.checks import check_same_task
 from ..envs.task import Task
 from ..errors import UserError, flag, require_range
-from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
+from .algorithm import Algorithm, Learner, Metrics, Params, Schedule, ceil_div
 from .devices import MEMORY_FRACTIONS, REPEATED, SPLIT, Devices, host_memory, to_host
 from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
@@ -157,19 +157,12 @@ class Trainer:
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
         replay, counts = self._programs["store"](state.replay, seen.transitions)
-        if self._reviews_at(iteration):
+        if self.agent.review_interval and iteration % self.agent.review_interval == 0:
             params = self._programs["review"](self._seeds(_REVIEW, iteration), learner.params, replay)
             learner = Learner(params, learner.optimiser)
         if iteration >= self.schedule.warm_up:
             learner, losses = self._programs["update"](self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
-
-    def _reviews_at(self, iteration: int) -> bool:
-        """What came from another run is kept until the replay buffer is full, and can show as much."""
-        agent, is_borrowed = self.agent, getattr(self.config, "init_from", None)
-        if is_borrowed and iteration * agent.unroll_length < agent.max_replay_size:
-            return False
-        return bool(agent.review_interval) and iteration % agent.review_interval == 0
 
     def evaluate(self, params: Params, iteration: int) -> Rollouts:
         return self.evaluators.evaluate(params, (self.config.seed, EVALUATE, iteration))
@@ -218,7 +211,13 @@ class Trainer:
         survey = self.devices.each(lambda key, replay: agent.survey(task, replay, key, self.devices.count), SPLIT)
 
         def review(seeds: jax.Array, params: Params, replay: ReplayBuffer) -> Params:
-            return agent.review(task, params, self.devices.whole(survey(key_of(seeds), replay)))
+            reviewed = agent.review(task, params, self.devices.whole(survey(key_of(seeds), replay)))
+            if not getattr(self.config, "init_from", None):
+                return reviewed
+            # What came from another run is kept until the replay buffer shows as much, or is full.
+            is_filling = seeds[2] < ceil_div(agent.max_replay_size, agent.unroll_length)
+            is_kept = is_filling & agent._has_seen_more(params, reviewed)
+            return jax.tree.map(functools.partial(jnp.where, is_kept), params, reviewed)
 
         return jax.jit(review, out_shardings=self.devices.repeated)
 
