@@ -85,6 +85,11 @@ def test_an_extension_without_effect_names_what_it_needs_and_earns_no_plus(setti
     assert agent.full_title == "SRL"
 
 
+def test_the_defaults_earn_no_warning(caplog):
+    SRL().for_env(Point())
+    assert not caplog.text
+
+
 def test_one_that_another_includes_is_named_too(caplog):
     SRL(relative_goals=True, egocentric=True).for_env(Point())
     SRL(body_frame=True, body_layout=(7, 7, 6), standard_states=True).for_env(Point())

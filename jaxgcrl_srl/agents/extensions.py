@@ -115,7 +115,7 @@ class Extensions(ActorCritic):
             needs["egocentric"] = "without --hide-position. --body-frame is the same with the position"
         if self.chunk == 1:
             needs["smoothness_cost"] = "with --chunk 1, since it compares the actions of a chunk"
-        if not self.landmarks:
+        if not self.landmarks and self.waypoint_distance != type(self).waypoint_distance:
             needs["waypoint_distance"] = "without --landmarks"
         if not self.body_frame:
             needs["body_layout"] = "without --body-frame"
