@@ -12,8 +12,6 @@ from toys import Point
 from jaxgcrl_srl import SRL, load_critic, load_policy, train
 from jaxgcrl_srl.agents.base import ActorCritic
 from jaxgcrl_srl.agents.parts import Steering
-from jaxgcrl_srl.agents.termination import TerminationCritic
-from jaxgcrl_srl.agents.transfer import for_a_maze
 from jaxgcrl_srl.data.landmarks import empty_map, waypoint
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
@@ -155,34 +153,6 @@ def test_a_walker_explores_goals_at_the_height_of_its_own():
     agent = PLAIN.replace(landmarks=4, body_frame=True)
     goals = agent.new_goal(task, {"landmarks": empty_map(4, 3)}, jax.random.PRNGKey(0), fresh)
     assert np.ptp(goals, axis=0).astype(bool).tolist() == [True, True, False]
-
-
-@pytest.mark.parametrize("goal_indices", [(0, 1), (0, 1, 2)])
-def test_a_walker_that_is_given_its_position_acts_and_forecasts_as_before(goal_indices):
-    task = dataclasses.replace(ANT, goal_indices=goal_indices)
-    placed = PLAIN.replace(body_frame=True, body_layout=(15, 15, 14), dwell=3, backup=2, termination_critic=1)
-    hidden, draw = placed.replace(hide_position=True), np.random.default_rng(0).standard_normal
-    shapes = jax.eval_shape(lambda: hidden.init(task, jax.random.PRNGKey(0)).params)
-    params = jax.tree.map(lambda leaf: np.abs(draw(leaf.shape)).astype("float32") / 4, shapes)
-    observation = draw((5, task.observation_size)).astype("float32")
-
-    def outputs(agent, params):
-        (state, goal), action = task.split(observation), agent.act(task, params, observation)
-        z = TerminationCritic(agent).logit(task, params["termination"], state, action)
-        return (
-            action,
-            z,
-            *(
-                agent.logits(task, params[name], state, action, jnp.stack([goal] * 3, 1))
-                for name in ("critic", "critic_target")
-            ),
-        )
-
-    outputs = jax.jit(outputs, static_argnums=0)
-    before, after = outputs(hidden, params), outputs(placed, for_a_maze(placed, task, params))
-    for old, new in zip(before, after, strict=True):
-        assert np.ptp(old, axis=0).max() > 1e-3
-        np.testing.assert_allclose(new, old, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(

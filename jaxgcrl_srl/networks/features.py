@@ -131,14 +131,6 @@ class BodyFeatures(RelativeFeatures):
         return self.goal(goal) if self.is_placed else self._offset(state, goal)
 
     @property
-    def without_position(self) -> tuple[np.ndarray, np.ndarray]:
-        """bool, for `state` and for `goal_from`: which of their numbers are there without `is_placed` too."""
-        state, goal = self.task.split(jnp.zeros(self.task.observation_size))
-        of_state, of_goal = np.arange(len(self.state(state))), np.arange(len(self.goal_from(state, goal)))
-        # The position and the heading are a state's last four numbers, and the goal's position a goal's first two.
-        return of_state < len(of_state) - 4, of_goal >= 2
-
-    @property
     def _moments(self) -> Moments:
         return self.task.moments or no_moments(self.task)
 

@@ -10,8 +10,7 @@ from pathlib import Path
 import jax
 from flax import traverse_util
 
-from ..agents.transfer import for_a_maze
-from ..data.landmarks import OTHER_WORLD
+from ..data.landmarks import OTHER_WORLD, empty_map
 from ..errors import UserError
 from ..store.checkpoints import Checkpoint, Checkpoints, save_snapshot, stored_params
 from ..store.folder import RunFolder
@@ -179,7 +178,8 @@ class OpenRun:
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
     """(all the steps that they were trained for, the networks of another run)."""
     step, params = stored_params(RunFolder(source))
-    params = for_a_maze(trainer.agent, trainer.task, params)
+    if "landmarks" in trainer.shapes.learner.params and "landmarks" not in params:
+        params = params | {"landmarks": empty_map(trainer.agent.landmarks, trainer.task.goal_size)}
     theirs, ours = (
         {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
         for tree in (params, trainer.shapes.learner.params)
