@@ -31,12 +31,15 @@ _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
 _UNSEEN = f"--envs ant_maze --maze-file {shlex.quote(str(_ROOT / 'experiments/two_wings.txt'))}"
 _OTHER_MAZES = "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_hardest_maze"
-_NO_MAP, _SEARCH, _STRIDES = (
+_NO_MAP, _SEARCH, _STRIDES, _HUMANOID_MAZE = (
     f"--agents srl --config {shlex.quote(str(_ROOT / 'examples' / name))}"
-    for name in ("no_map.toml", "search.toml", "strides.toml")
+    for name in ("no_map.toml", "search.toml", "strides.toml", "humanoid_maze.toml")
 )
 _STRIDE_TRIAL = "--agents srl --envs ant_big_maze --seeds 101 --total-env-steps 1.5e6 --num-evals 2"
 _HUMANOID = "--agents srl --envs humanoid_published"
+_SHORT_HUMANOID = f"{_HUMANOID} --seeds 51 --total-env-steps 3e6 --num-evals 6"
+# It stands for the run of the variant "walker", whose folder depends on the user's flags.
+_THE_WALKER = "THE_WALKER"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
 _POINT = "--agents srl --envs simple_u_maze simple_big_maze"
@@ -65,15 +68,17 @@ def _steps(count: str) -> str:
     return f"--total-env-steps {count} --anneal-steps {count} --num-evals 1 --num-eval-envs 64"
 
 
-def _race(flags: str) -> dict[str, str]:
+def _race(flags: str, suffix: str = "") -> dict[str, str]:
     """The best trial of each agent had this discount, and the preset's other settings."""
-    return {agent: f"{_RACE} --agents {agent} --discounting 0.999 {flags}" for agent in ("srl", "scaled_crl")}
+    return {name + suffix: f"{_RACE} --agents {name} --discounting 0.999 {flags}" for name in ("srl", "scaled_crl")}
 
 
 class Study(NamedTuple):
     about: str
     variants: dict[str, str]
     """The flags of each grid, by the name of its folder."""
+    last: int = 1
+    """Its report scores a run by the mean of this many evaluations."""
 
 
 STUDIES = {
@@ -91,11 +96,14 @@ STUDIES = {
     ),
     "horizon": Study(
         "the paper's long-horizon figure: both agents as published, in the point robot's Big Maze at three scales",
-        _race("--maze-size-scalings 4 8 16 --seeds 21 22 23 24 25"),
+        _race("--maze-size-scalings 4 8 --seeds 21 22 23 24 25")
+        | _race("--maze-size-scalings 16 --seeds 21 22 23 24 --total-env-steps 3.6e7 --num-evals 20", "_16"),
+        last=5,
     ),
     "depth": Study(
         "the paper's depth figure, there at scale 8",
         _race("--maze-size-scalings 8 --depths 2 4 8 16 --seeds 21 22 23"),
+        last=5,
     ),
     "crl_tuning": Study(
         "eleven trials of scaled CRL+ on Ant Big Maze, for the next study",
@@ -166,11 +174,15 @@ STUDIES = {
             "tuning": f"{_HUMANOID} --seeds 101 --total-env-steps 3e6 --num-evals 6 --num-eval-envs 32",
         },
     ),
+    "humanoid_dwell": Study(
+        "the paper's ablation of the dwell, with SRL+ on the humanoid", {"cpu": f"{_SHORT_HUMANOID} --dwells 1 32"}
+    ),
     "humanoid_mazes": Study(
-        "SRL+ in the humanoid's mazes",
+        "SRL+ in the humanoid's mazes, after it has learned to walk on open ground",
         {
-            "cpu": f"--agents srl --envs humanoid_u_maze humanoid_big_maze --seeds 41 {_SHORT} "
-            "--num-evals 8 --num-eval-envs 64"
+            "walker": f"{_SHORT_HUMANOID} --dwell 32",
+            "u": f"{_HUMANOID_MAZE} --envs humanoid_u_maze --seeds 53 --num-evals 8 --init-from {_THE_WALKER}",
+            "big": f"{_HUMANOID_MAZE} --envs humanoid_big_maze --seeds 53 --num-evals 8 --init-from {_THE_WALKER}",
         },
     ),
     "bfloat16": Study(
@@ -217,7 +229,8 @@ STUDIES = {
         {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
     ),
 }
-_TWELVE = ("big_maze/cpu", "ant/mazes", "humanoid/cpu", "humanoid_mazes/cpu", "arms/push", "arms/hard")
+_TWELVE = ["big_maze/cpu", "ant/mazes", "humanoid/cpu", "arms/push", "arms/hard"]
+_TWELVE += [f"humanoid_mazes/{variant}" for variant in STUDIES["humanoid_mazes"].variants]
 STUDIES["twelve"] = Study(
     "SRL+ on the paper's twelve tasks, as in the README",
     {path: STUDIES[path.split("/")[0]].variants[path.split("/")[1]] for path in _TWELVE},
@@ -231,11 +244,14 @@ def main(arguments: list[str]) -> int:
     name, *extra = arguments
     out = Path(last_value(extra, "--out") or f"runs/{name}")
     for variant, flags in STUDIES[name].variants.items():
+        walkers = (out / variant).with_name("walker")
+        walker = min(walkers.glob("humanoid*/*"), default=walkers)
+        ours = [str(walker) if word == _THE_WALKER else word for word in shlex.split(flags)]
         # The user's flags come after ours, so they win.
-        words = each_flag_once(["--preset", "cpu", *shlex.split(flags), *extra, "--out", str(out / variant)])
+        words = each_flag_once(["--preset", "cpu", *ours, *extra, "--out", str(out / variant)])
         if status := cli.run(["compare", *words]):
             return status
-    return 0 if "--dry-run" in extra else cli.run(["report", str(out)])
+    return 0 if "--dry-run" in extra else cli.run(["report", str(out), "--last", str(STUDIES[name].last)])
 
 
 if __name__ == "__main__":

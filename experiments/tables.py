@@ -11,6 +11,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxgcrl_srl import SRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
@@ -26,7 +28,6 @@ _ROOT = Path(__file__).parents[1]
 _RESULTS = _ROOT / "experiments" / "results"
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PRESETS = ("paper", "small", "cpu", "smoke")
-_SECONDS = "training/walltime"
 # The README gives their sources.
 _PUBLISHED = {
     **{"ant_big_maze": "801, SRL", "ant_u4_maze": "834, SRL", "ant_u5_maze": "768, SRL"},
@@ -109,9 +110,13 @@ def presets(env: str, *names: str) -> Rows:
 def _results(folder: str, last: int = 1) -> Iterator[tuple[Config, str, Record]]:
     """For each group of seeds: its settings, its name, and what `jaxgcrl report --json` says of it."""
     study = read_study(_RESULTS / folder, last)
-    for group, result in zip(study.groups, summarise(study, [_SECONDS]).results, strict=True):
+    for group, result in zip(study.groups, summarise(study).results, strict=True):
         config = group.finished[0].config
-        yield config, _name(config, study.varying()), result
+        # A run's own GO counts actions, and the manual's counts steps.
+        for key in (f"goal_occupancy_{part}" for part in ("mean", "std", "by_seed")):
+            result[key] = result[key] and np.multiply(result[key], config["action_repeat"])
+        seconds = [run.rows[-1]["training/walltime"] for run in group.finished]
+        yield config, _name(config, study.varying()), result | {"seconds": seconds}
 
 
 def _name(config: Config, varying: Collection[str]) -> str:
@@ -120,10 +125,11 @@ def _name(config: Config, varying: Collection[str]) -> str:
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
     marks = {
         "search": config.get("landmarks"),
-        "backup": config.get("backup"),
+        "backup": config.get("backup") and not config.get("landmarks"),
         f"H = {config.get('horizon', 0):,}": config.get("backup") and entry and scale != entry.scale,
         config["title"]: config["title"] != "SRL+" or "agent" in varying,
         config["exp_name"].replace("_", " "): config["exp_name"] != default_name(config["agent"], config["env"]),
+        "pretrained": config.get("init_from"),
         "strides": config.get("smoothness_cost"),
         f"depth {config['depth']}": "depth" in varying,
         f"{config.get('compute_dtype')}": "compute_dtype" in varying,
@@ -132,7 +138,7 @@ def _name(config: Config, varying: Collection[str]) -> str:
 
 
 def _minutes(result: Record) -> str:
-    minutes = sorted(round(seconds / 60) for seconds in result[f"{_SECONDS}_by_seed"])
+    minutes = sorted(round(seconds / 60) for seconds in result["seconds"])
     return " to ".join(map(str, dict.fromkeys([minutes[0], minutes[-1]])))
 
 
