@@ -61,6 +61,14 @@ _AS_ANY_WALKER += " --give-up-chance 0.005 --steps-per-update 32"
 _EXTENDED = f"--envs ant_big_maze --seeds 4 5 6 {_SHORT}"
 _CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 1.2e6 --anneal-steps 1.2e6"
 _CRL_TRIAL += " --num-evals 2"
+# The best of the first eleven trials, with the inputs and the entropy that `cpu` gives SRL+.
+_CRL_WALKER = f"{_CRL_TRIAL} --termination-critic 100 --future-discounting 0.9 --target-entropy -1"
+_CRL_WALKER += " --body-frame --no-relative-goals --no-egocentric --no-standard-states"
+_CRL_QUICK = f"{_CRL_WALKER} --steps-per-update 64 --impulse-cost 0.3"
+# The sizes of examples/dwell.py, for three times as long.
+_CURLING = f"--preset small --agents srl --envs {shlex.quote(str(_ROOT / 'examples/dwell.py'))}:Curling"
+_CURLING += " --depth 2 --h-dim 32 --repr-dim 16 --batch-size 128 --steps-per-update 16 --total-env-steps 4e5"
+_CURLING += " --episode-length 50 --horizon 50 --num-bins 16 --basis-rank 16 --min-replay-size 100"
 
 
 def _steps(count: str) -> str:
@@ -115,6 +123,13 @@ STUDIES = {
             "staying": f"{_CRL_TRIAL} {_CRL_BODY} --next-goal-chance 0.05",
             "futures": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --future-discounting 0.97",
             "both": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --max-goal-distance 6",
+            "impulse": f"{_CRL_WALKER} --sweep impulse-cost=0.03,0.1,0.3",
+            "fewer_updates": f"{_CRL_WALKER} --steps-per-update 64 --sweep impulse-cost=0.3,1",
+            "bolder": f"{_CRL_QUICK} --termination-critic 20",
+            "commanded": f"{_CRL_QUICK} --commanded-share 0.25",
+            "long": f"{_CRL_QUICK} --max-goal-distance 12 --train-episode-length 3000 --give-up-chance 0.003",
+            "no_map": f"{_CRL_QUICK} --landmarks 0 --no-hide-position --commanded-share 0.25 --steer 8 "
+            "--give-up-chance 0 --future-discounting 0.99",
         },
     ),
     "extended": Study(
@@ -222,6 +237,11 @@ STUDIES = {
             "arm_binpick_hard ant_ball --seeds 4 --exp-name untrained --total-env-steps 1 --min-replay-size 1 "
             "--num-eval-envs 32 --policy-lr 1e-12",
         },
+    ),
+    "overshoot": Study(
+        "the paper's ablation of the dwell, with SRL as published, on a stone that cannot be pulled back",
+        {"small": f"{_CURLING} --dwells 1 4 20 --seeds 21 22 23 24 25 --vmap-seeds"},
+        last=5,
     ),
     # The occupancy head also teaches staying, which would hide what the dwell does.
     "dwell": Study(

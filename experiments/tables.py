@@ -68,9 +68,9 @@ def twelve(*folders: str) -> Rows:
             yield f"`{env}`", "not learned", "", "", "", published
 
 
-def report(folder: str) -> Rows:
+def report(folder: str, last: int = 1) -> Rows:
     """The table that `jaxgcrl report` prints."""
-    return results_table(summarise(read_study(_RESULTS / folder)))
+    return results_table(summarise(read_study(_RESULTS / folder, last)))
 
 
 def tests(folder: str, last: int = 1) -> Rows:
