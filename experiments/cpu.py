@@ -50,6 +50,7 @@ _POINT_WITH_NO_MAP += " --total-env-steps 3e6 --anneal-steps 3e6"
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
 _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
+_LEVELLED = "--seeds 21 22 23 --total-env-steps 1.6e7 --num-evals 20"
 _TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
 _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
 _RECIPE = f"{_SECOND_ROUND} --agents srl --total-env-steps 3e6 --num-evals 6 --sweep backup=0,8"
@@ -104,13 +105,13 @@ STUDIES = {
     ),
     "horizon": Study(
         "the paper's long-horizon figure: both agents as published, in the point robot's Big Maze at three scales",
-        _race("--maze-size-scalings 4 8 --seeds 21 22 23 24 25")
-        | _race("--maze-size-scalings 16 --seeds 21 22 23 24 --total-env-steps 3.6e7 --num-evals 20", "_16"),
+        _race(f"--maze-size-scalings 4 8 {_LEVELLED}")
+        | _race("--maze-size-scalings 16 --seeds 21 22 23 24 25 --total-env-steps 3.6e7 --num-evals 20", "_16"),
         last=5,
     ),
     "depth": Study(
         "the paper's depth figure, there at scale 8",
-        _race("--maze-size-scalings 8 --depths 2 4 8 16 --seeds 21 22 23"),
+        _race(f"--maze-size-scalings 8 --depths 2 4 16 {_LEVELLED}"),
         last=5,
     ),
     "crl_tuning": Study(
@@ -123,7 +124,7 @@ STUDIES = {
             "staying": f"{_CRL_TRIAL} {_CRL_BODY} --next-goal-chance 0.05",
             "futures": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --future-discounting 0.97",
             "both": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --max-goal-distance 6",
-            "impulse": f"{_CRL_WALKER} --sweep impulse-cost=0.03,0.1,0.3",
+            "impulse": f"{_CRL_WALKER} --sweep impulse-cost=0.03,0.1,0.3,1",
             "fewer_updates": f"{_CRL_WALKER} --steps-per-update 64 --sweep impulse-cost=0.3,1",
             "bolder": f"{_CRL_QUICK} --termination-critic 20",
             "commanded": f"{_CRL_QUICK} --commanded-share 0.25",
