@@ -131,6 +131,7 @@ STUDIES = {
             "long": f"{_CRL_QUICK} --max-goal-distance 12 --train-episode-length 3000 --give-up-chance 0.003",
             "no_map": f"{_CRL_QUICK} --landmarks 0 --no-hide-position --commanded-share 0.25 --steer 8 "
             "--give-up-chance 0 --future-discounting 0.99",
+            "combined": f"{_CRL_WALKER} --impulse-cost 1 --commanded-share 0.25",
         },
     ),
     "extended": Study(
