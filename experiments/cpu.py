@@ -54,18 +54,13 @@ _LEVELLED = "--seeds 21 22 23 --total-env-steps 1.6e7 --num-evals 20"
 _TRIAL = f"{_RACE} --maze-size-scalings 8 --seeds 102"
 _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
 _RECIPE = f"{_SECOND_ROUND} --agents srl --total-env-steps 3e6 --num-evals 6 --sweep backup=0,8"
-_CRL_BODY = "--egocentric --termination-critic 10 --future-discounting 0.9"
-# Scaled CRL has not been tuned with the settings that SRL has for the Ant alone, so SRL goes without them here.
-_AS_ANY_WALKER = "--impulse-cost 0 --termination-critic 0 --no-egocentric --future-discounting 0.99 --mind-falls"
-_AS_ANY_WALKER += " --max-goal-distance 0 --occupancy-head --train-episode-length None"
-_AS_ANY_WALKER += " --give-up-chance 0.005 --steps-per-update 32"
-_EXTENDED = f"--envs ant_big_maze --seeds 4 5 6 {_SHORT}"
 _CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --total-env-steps 1.2e6 --anneal-steps 1.2e6"
 _CRL_TRIAL += " --num-evals 2"
-# The best of the first eleven trials, with the inputs and the entropy that `cpu` gives SRL+.
-_CRL_WALKER = f"{_CRL_TRIAL} --termination-critic 100 --future-discounting 0.9 --target-entropy -1"
-_CRL_WALKER += " --body-frame --no-relative-goals --no-egocentric --no-standard-states"
+# `cpu` is the best trial, so the others undo some of it.
+_CRL_WALKER = f"{_CRL_TRIAL} --commanded-share 0"
 _CRL_QUICK = f"{_CRL_WALKER} --steps-per-update 64 --impulse-cost 0.3"
+_CRL_RELATIVE = f"{_CRL_WALKER} {UNDO['body_frame']} --impulse-cost 0 --target-entropy -0.5"
+_CRL_BODY = f"{_CRL_RELATIVE} --egocentric --termination-critic 10"
 # The sizes of examples/dwell.py, for three times as long.
 _CURLING = f"--preset small --agents srl --envs {shlex.quote(str(_ROOT / 'examples/dwell.py'))}:Curling"
 _CURLING += " --depth 2 --h-dim 32 --repr-dim 16 --batch-size 128 --steps-per-update 16 --total-env-steps 4e5"
@@ -115,15 +110,15 @@ STUDIES = {
         last=5,
     ),
     "crl_tuning": Study(
-        "eleven trials of scaled CRL+ on Ant Big Maze, for the next study",
+        "22 trials of scaled CRL+ on Ant Big Maze, for the next study",
         {
-            "plain": f"{_CRL_TRIAL} --no-egocentric --termination-critic 0 --sweep future-discounting=0.99,0.9",
-            "body": f"{_CRL_TRIAL} --egocentric --termination-critic 10 --sweep future-discounting=0.99,0.9",
-            "weight": f"{_CRL_TRIAL} --egocentric --future-discounting 0.9 --sweep termination-critic=30,100,300",
-            "distance": f"{_CRL_TRIAL} {_CRL_BODY} --max-goal-distance 4",
-            "staying": f"{_CRL_TRIAL} {_CRL_BODY} --next-goal-chance 0.05",
-            "futures": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --future-discounting 0.97",
-            "both": f"{_CRL_TRIAL} {_CRL_BODY} --termination-critic 100 --max-goal-distance 6",
+            "plain": f"{_CRL_RELATIVE} --termination-critic 0 --sweep future-discounting=0.99,0.9",
+            "body": f"{_CRL_BODY} --sweep future-discounting=0.99,0.9",
+            "weight": f"{_CRL_RELATIVE} --egocentric --sweep termination-critic=30,100,300",
+            "distance": f"{_CRL_BODY} --max-goal-distance 4",
+            "staying": f"{_CRL_BODY} --next-goal-chance 0.05",
+            "futures": f"{_CRL_BODY} --termination-critic 100 --future-discounting 0.97",
+            "both": f"{_CRL_BODY} --termination-critic 100 --max-goal-distance 6",
             "impulse": f"{_CRL_WALKER} --sweep impulse-cost=0.03,0.1,0.3,1",
             "fewer_updates": f"{_CRL_WALKER} --steps-per-update 64 --sweep impulse-cost=0.3,1",
             "bolder": f"{_CRL_QUICK} --termination-critic 20",
@@ -131,15 +126,12 @@ STUDIES = {
             "long": f"{_CRL_QUICK} --max-goal-distance 12 --train-episode-length 3000 --give-up-chance 0.003",
             "no_map": f"{_CRL_QUICK} --landmarks 0 --no-hide-position --commanded-share 0.25 --steer 8 "
             "--give-up-chance 0 --future-discounting 0.99",
-            "combined": f"{_CRL_WALKER} --impulse-cost 1 --commanded-share 0.25",
+            "combined": _CRL_TRIAL,
         },
     ),
     "extended": Study(
-        "SRL+ against scaled CRL+ on Ant Big Maze",
-        {
-            "srl": f"{_SEARCH} {_EXTENDED} {_AS_ANY_WALKER}",
-            "scaled_crl": f"{_EXTENDED} --agents scaled_crl",
-        },
+        "scaled CRL+ on Ant Big Maze, to set against the next study",
+        {"scaled_crl": "--agents scaled_crl --envs ant_big_maze --seeds 31 32 33"},
     ),
     "big_maze": Study("SRL+ on Ant Big Maze", {"cpu": "--agents srl --envs ant_big_maze --seeds 31 32 33 34 35"}),
     "longer": Study(

@@ -56,6 +56,11 @@ _IN_A_MAZE: Settings = {"backup": 16, "steer": 8.0, "termination_critic": 700.0}
 # The exploring actor needs over 1,000 steps for these, and the value of a goal past the horizon has no slope.
 _ON_VERY_LONG_ROUTES = _ON_LONG_ROUTES | {"horizon": 3000, "give_up_chance": 0.001}
 
+# Scaled CRL's best trial in docs/race.md: SRL's inputs and costs, with the search.
+_CONTRASTIVE_ANT: Settings = {"body_frame": True, "relative_goals": False, "standard_states": False}
+_CONTRASTIVE_ANT |= {"impulse_cost": 1.0, "termination_critic": 100.0, "target_entropy": -1.0}
+_CONTRASTIVE_ANT |= {"commanded_share": 0.25, "future_discounting": 0.9}
+
 # An object is mostly at rest, so most hindsight goals are where it already lies.
 _ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
 
@@ -101,8 +106,7 @@ SCALED_CRL: Presets = {
     "small/manipulation": _ARM,
     "cpu": _CPU | _EXTENDED | {"repr_dim": 32, "random_share": 0.0},
     "cpu/navigation": _ROUTES,
-    # Its best trial in docs/race.md.
-    "cpu/ant": {"egocentric": True, "termination_critic": 100.0, "future_discounting": 0.9},
+    "cpu/ant": _CONTRASTIVE_ANT,
     "cpu/manipulation": _ARM | _ARM_GOALS,
     "smoke": _SMOKE | {"repr_dim": 8},
 }
