@@ -82,10 +82,16 @@ def trials(folder: str, agent: str, last: int = 1) -> Rows:
     """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
     study = read_study(_RESULTS / folder, last)
     groups = [group for group in study.groups if group.settings["agent"] == agent]
-    names = [name for name in study.varying() if len({str(group.settings.get(name)) for group in groups}) > 1]
-    yield *(f"`{flag(name)}`" for name in names), "GO"
-    for group in sorted(groups, key=lambda group: -group.scores(GOAL_OCCUPANCY).mean()):
-        yield *(_shown(group.settings[name]) for name in names), _listed(group.scores(GOAL_OCCUPANCY), 0)
+    groups.sort(key=lambda group: -group.scores(GOAL_OCCUPANCY).mean())
+    best = groups[0].settings
+    # A body's layout follows from --body-frame.
+    names = [name for name in study.varying() if name != "body_layout"]
+    changes = [[name for name in names if group.settings.get(name) != best.get(name)] for group in groups]
+    changes[0] = sorted(set().union(*changes))
+    yield "the best trial, and what each other changes", "GO"
+    for group, changed in zip(groups, changes, strict=True):
+        flags = (f"`{flag(name)}` {_shown(group.settings[name])}" for name in changed)
+        yield ", ".join(flags), _listed(group.scores(GOAL_OCCUPANCY), 0)
 
 
 def ratios(name: str) -> Rows:
