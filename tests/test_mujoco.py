@@ -12,6 +12,7 @@ from brax.envs import PipelineEnv, State
 from brax.io import mjcf
 from brax.mjx import pipeline as mjx
 from helpers import assert_same_state, rows
+from scipy.spatial import KDTree
 
 from jaxgcrl_srl import make_env
 from jaxgcrl_srl.envs.agreement import accelerated
@@ -228,6 +229,22 @@ def test_threads_change_no_digit_and_an_unstable_state_becomes_nan(monkeypatch):
     states = results[0].replace(qvel=jnp.asarray(results[0].qvel).at[0].set(1e20).at[1].set(np.nan))
     after = jax.vmap(env.pipeline_step)(states, states.ctrl)
     assert np.isfinite(after.q).all(axis=1).tolist() == [False, False] + [True] * (6 * COUNT - 2)
+
+
+def test_the_arm_can_hold_only_half_of_arm_reachs_goals():
+    """As docs/environments.md says. Without gravity or contacts, a joint rests where its actuator's force is zero."""
+    env, rng = make_env("arm_reach"), np.random.default_rng(0)
+    model, hands = env.sys.mj_model, []
+    # Most of the workspace's edge has an action at its limit.
+    actions = 2 * rng.beta(0.6, 0.6, (20_000, 4)) - 1
+    targets = jax.vmap(env._convert_action_to_actuator_input_joint_angle, (0, None))(actions, jnp.zeros(7))
+    data = mujoco.MjData(model)
+    for angles in np.asarray(targets) * model.actuator_gainprm[:, 0] / -model.actuator_biasprm[:, 1]:
+        data.qpos[-7:] = angles
+        mujoco.mj_kinematics(model, data)
+        hands.append(data.body("link7").xpos.copy())
+    goals = jax.vmap(env._get_initial_goal, (None, 0))(None, jax.random.split(jax.random.PRNGKey(0), 2000))
+    assert np.mean(KDTree(hands).query(goals)[0] < env.goal_reach_thresh) == pytest.approx(0.5, abs=0.04)
 
 
 OWN = "--env test_mujoco:Own --preset smoke --depth 1"
