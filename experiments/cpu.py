@@ -24,7 +24,6 @@ UNDO = {
     "annealing": "--anneal-steps 0",
     "next_goals": "--next-goal-chance 0",
 }
-_SHORT = "--total-env-steps 4e6 --anneal-steps 4e6"
 _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e6 --anneal-steps 1.5e6 --num-evals 1"
 
 # Relative, because a run's settings record a path as it was given.
