@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from brax.base import Transform
 from helpers import TOY, checkpoints, configured
-from toys import Point
+from toys import Point, Shove
 
-from jaxgcrl_srl import SRL, load_critic, load_policy, train
+from jaxgcrl_srl import SRL, load_critic, load_policy, make_env, train
 from jaxgcrl_srl.agents.base import ActorCritic
 from jaxgcrl_srl.agents.parts import Steering
 from jaxgcrl_srl.data.landmarks import empty_map, waypoint
 from jaxgcrl_srl.data.replay import ReplayBuffer
 from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.errors import UserError
 from jaxgcrl_srl.runs.display import warn_if_it_cannot_walk_yet
 from jaxgcrl_srl.store.checkpoints import stored_params
 from jaxgcrl_srl.store.folder import RunFolder
@@ -33,6 +35,7 @@ EXTENSIONS = {
     "more_commanded": (0.5, {"anneal_steps": 100}),
     "occupancy_weight": (0.5, {"occupancy_head": True}),
     "hide_position": (True, {"relative_goals": True}),
+    "hand_indices": ((3, 4), {"relative_goals": True}),
     "egocentric": (True, {"relative_goals": True, "hide_position": True}),
 }
 
@@ -93,6 +96,59 @@ def test_one_that_another_includes_is_named_too(caplog):
     SRL(body_frame=True, body_layout=(7, 7, 6), standard_states=True).for_env(Point())
     assert "--egocentric has no effect without --hide-position" in caplog.text
     assert "--standard-states has no effect beside --body-frame" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "position"),
+    [
+        ("arm_push_hard", lambda env, physics: physics.x.pos[8]),
+        ("pusher_easy", lambda env, physics: physics.x.take(env._tips_arm_idx).do(_centre(env)).pos),
+        ("ant_ball", lambda env, physics: physics.x.pos[0, :2]),
+    ],
+)
+@pytest.mark.slow
+def test_the_listed_hand_is_the_robots(name, position):
+    env = make_env(name)
+    start = jax.jit(env.reset)(jax.random.PRNGKey(0))
+    hand = np.array(configured(f"--env {name} --preset cpu").agent.hand_indices)
+    np.testing.assert_allclose(start.obs[hand], position(env, start.pipeline_state), atol=1e-6)
+
+
+def _centre(env):
+    return Transform.create(pos=env.sys.link.inertia.transform.pos[env._tips_arm_idx])
+
+
+def test_the_networks_get_the_hands_offset_from_the_object_however_the_state_is_normalised():
+    task, agent = Task.of(Shove()), configured("--env toys:Shove --preset cpu").agent
+    moments = {"mean": jnp.full(4, 7.0), "variance": jnp.full(4, 9.0)}
+    state = agent.shown(task, {"moments": moments}, jnp.array([1.0, 1.0, 1.0 + 0.45, 1.0 - 0.6]))
+    # The hand is three radii away.
+    np.testing.assert_allclose(agent.features(task).state(state)[-3:], [1.35, -1.8, np.log(4)], rtol=1e-5)
+    assert configured("--env toys:Shove").agent.full_title == "SRL"
+
+
+def test_a_walker_sees_its_ball_and_its_goal_alike_wherever_it_stands_and_faces():
+    task = Task(state_dim=31, action_size=8, goal_indices=(29, 30), radius=0.5)
+    features = configured("--env ant_ball --preset cpu --body-layout 15 15 14").agent.features(task)
+
+    def seen(torso, quaternion, ball, goal):
+        state = jnp.array([*torso, 0.5, *quaternion, *[0.0] * 22, *ball])
+        return np.concatenate([features.state(state), features.goal_from(state, jnp.array(goal))])
+
+    east, north = [1.0, 0, 0, 0], [0.5**0.5, 0, 0, 0.5**0.5]
+    np.testing.assert_allclose(seen((0, 0), east, (2, 0), (2, 3)), seen((5, 5), north, (5, 7), (2, 7)), atol=1e-5)
+    assert not np.allclose(seen((0, 0), east, (2, 0), (2, 3)), seen((1, 0), east, (2, 0), (2, 3)), atol=0.1)
+
+
+@pytest.mark.parametrize("hand", [(2,), (2, 2), (1, 2), (3, 4), (-1, 2)])
+def test_a_hand_that_is_no_other_part_of_the_state_is_refused(hand):
+    with pytest.raises(UserError, match="must be 2 different indices of the state, from 0 to 3"):
+        SRL(relative_goals=True, hand_indices=hand).for_env(Shove())
+
+
+def test_a_hand_needs_relative_goals(caplog):
+    assert SRL(hand_indices=(2, 3)).for_env(Shove()).full_title == "SRL"
+    assert "--hand-indices has no effect without --relative-goals" in caplog.text
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -33,6 +33,21 @@ class Walker(Point):
     task_kind = "navigation"
 
 
+class Shove(Point):
+    """An object, and then a hand that carries it along once it is near."""
+
+    state_dim, observation_size, hand_indices = 4, 6, (2, 3)
+
+    def reset(self, rng):
+        return super().reset(rng).replace(obs=jax.random.uniform(rng, (6,), minval=-1, maxval=1))
+
+    def step(self, state, action):
+        thing, hand, goal = jnp.split(state.obs, 3)
+        thing += 0.2 * action * (jnp.linalg.norm(hand - thing) < 0.3)
+        success = (jnp.linalg.norm(thing - goal) < self.goal_reach_thresh).astype(float)
+        return state.replace(obs=jnp.concatenate([thing, hand + 0.2 * action, goal]), metrics={"success": success})
+
+
 class Cliff(Point):
     """Drifts to the right, and falls off there."""
 

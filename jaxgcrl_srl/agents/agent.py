@@ -68,6 +68,7 @@ class Agent:
                 settings |= table.get(row, {})
         if name == "cpu" and hasattr(cls, "anneal_updates"):
             settings.setdefault("anneal_steps", settings["total_env_steps"])
+            settings |= {"hand_indices": env.hand} if env and env.hand else {}
         return settings
 
 

@@ -1,5 +1,6 @@
 """`Extensions`: the extensions' settings, and the parts that they turn on. Each is off by default."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -17,6 +18,7 @@ from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
 from ..errors import UserError, require_range
 from ..networks import features
+from ..networks.features import RelativeFeatures
 from ..training.algorithm import Learner, Metrics, Params
 from . import presets as tables
 from .actor_critic import AgentType
@@ -56,6 +58,10 @@ class Extensions(ActorCritic):
     position and heading, all normalised by the data so far."""
     body_layout: tuple[int, ...] | None = None
     """For --body-frame: the length of the robot's q, and the start and length of its qd. By default, the model's."""
+    hand_indices: tuple[int, ...] | None = None
+    """Where the goal is an object's position: the state's indices of the hand's. The networks get their offset too."""
+    noise_colour: float = 0.0
+    """While collecting, the power of the actor's noise falls with frequency to this power: 0 is white, and 1 pink."""
     standard_states: bool = False
     """Normalise the state, but for the goal's coordinates, by its running mean and standard deviation."""
     actor_averaging: float = 0.0
@@ -91,6 +97,7 @@ class Extensions(ActorCritic):
         *("relative_goals", "hide_position", "standard_states", "actor_averaging", "mind_falls", "next_goal_chance"),
         *("give_up_chance", "landmarks", "anneal_steps", "nearby_share", "commanded_share", "more_commanded"),
         *("max_goal_distance", "egocentric", "impulse_cost", "body_frame", "steer", "smoothness_cost"),
+        *("hand_indices", "noise_colour"),
     )
     presets: ClassVar = tables.EXTENSIONS
     _possible_parts: ClassVar[Parts] = (*_PARTS_FOR_ANY_CRITIC, TerminationCritic)
@@ -100,6 +107,7 @@ class Extensions(ActorCritic):
         require_range(self, "actor_averaging", 0, 0.99999)
         require_range(self, "next_goal_chance give_up_chance more_commanded", 0, 1)
         require_range(self, "landmarks", 0, 4096)
+        require_range(self, "noise_colour", 0, 4)
         require_range(self, "waypoint_distance", 0, strict=True)
         require_range(self, "anneal_steps steer max_goal_distance impulse_cost smoothness_cost", 0)
         if self.more_commanded and not self.anneal_steps:
@@ -110,7 +118,7 @@ class Extensions(ActorCritic):
         if self.body_frame:
             needs |= dict.fromkeys(_IN_THE_BODY_FRAME, "beside --body-frame, which includes it")
         elif not self.relative_goals:
-            needs |= dict.fromkeys(("hide_position", "egocentric"), "without --relative-goals")
+            needs |= dict.fromkeys(("hide_position", "egocentric", "hand_indices"), "without --relative-goals")
         elif not self.hide_position:
             needs["egocentric"] = "without --hide-position. --body-frame is the same with the position"
         if self.chunk == 1:
@@ -128,8 +136,12 @@ class Extensions(ActorCritic):
         assert isinstance(self, Extensions)
         if "--egocentric" in self.extensions:
             features.check_egocentric(env)
+        if self.hand_indices:
+            features.check_hand(Task.of(env), self.hand_indices)
         agent = super().for_env(env)
-        return agent.replace(body_layout=self.body_layout or features.body_layout(env)) if self.body_frame else agent
+        if not self.body_frame:
+            return agent
+        return agent.replace(body_layout=self.body_layout or features.body_layout(env, hand=self.hand_indices))
 
     # Acting.
 
@@ -147,10 +159,13 @@ class Extensions(ActorCritic):
         return features.normalised(self.features(task).left_raw, params["moments"], state)
 
     def features(self, task: Task) -> features.Features:
+        if not (self.body_frame or self.relative_goals):
+            return super().features(task)
+        return dataclasses.replace(self._relative_features(task), hand=self.hand_indices or ())
+
+    def _relative_features(self, task: Task) -> RelativeFeatures:
         if self.body_frame:
             return features.BodyFeatures(task, features.Body(*self.body_layout or ()), not self.hide_position)
-        if not self.relative_goals:
-            return super().features(task)
         if not self.hide_position:
             return features.RelativeFeatures(task)
         return features.egocentric_features(task) if self.egocentric else features.LocalFeatures(task)

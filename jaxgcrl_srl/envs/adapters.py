@@ -25,7 +25,10 @@ _BRAXS_FORM = (
     "Here `reset(key)` and `step(state, action)` each return one state, with `obs`, `reward`, `done`, `metrics` and "
     "`info`, as Brax's do. docs/own-environments.md says how to wrap yours."
 )
-_DECLARED = ("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached", "episode_length", "task_kind")
+_DECLARED = (
+    *("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached"),
+    *("episode_length", "task_kind", "hand_indices"),
+)
 
 
 def adapted(env: Any, name: str) -> Env:

@@ -46,6 +46,8 @@ class Entry:
     """One of TASK_KINDS, by which a preset chooses what suits the task."""
     robot: str = ""
     """Its name in the presets' tables, if they have settings for this robot alone."""
+    hand: tuple[int, ...] = ()
+    """Where the goal is an object's position, the state's indices of the hand's."""
 
 
 _ANT, _ANT_AND_OBJECT, _HUMANOID = Sizes(31, 8, 2, 0.5), Sizes(33, 8, 2, 0.5), Sizes(271, 17, 3, 0.5)
@@ -60,7 +62,8 @@ def _listed(name: str, sizes: Sizes, backend: str, **rest: Any) -> dict[str, Ent
 
 
 def _arm(arm: type[PipelineEnv], sizes: Sizes, **paper: Any) -> Entry:
-    return Entry(sizes, "mjx", arm, ("mjx",), {"dwell": 20, **paper}, **_ARM)
+    hand = (10, 11, 12) if sizes is _CUBE else ()
+    return Entry(sizes, "mjx", arm, ("mjx",), {"dwell": 20, **paper}, hand=hand, **_ARM)
 
 
 def _walker(sizes: Sizes, robot: type[PipelineEnv], scale: float, **paper: Any) -> Entry:
@@ -74,7 +77,7 @@ def _mazes(robot: str, entry: Entry, layout: Callable[[str], Layout] = LAYOUTS._
 BUILT_IN_ENVS: dict[str, Entry] = {
     **_listed("ant", _ANT, "spring", robot="ant", **_WALKS),
     **_listed("ant_random_start", _ANT, "spring", robot="ant", **_WALKS),
-    **_listed("ant_ball", _ANT_AND_OBJECT, "spring"),
+    **_listed("ant_ball", _ANT_AND_OBJECT, "spring", robot="ant", hand=(0, 1)),
     **_listed("ant_push", _ANT_AND_OBJECT, "mjx", backends=("mjx",)),
     **_listed("humanoid", _HUMANOID, "spring", paper=_HUMANOID_SETTINGS, robot="humanoid", **_WALKS),
     "humanoid_published": Entry(
@@ -89,8 +92,8 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     **_listed("reacher", Sizes(13, 2, 3, 0.05), "generalized", **_ARM),
     # `create_env` drops the cheetah's backend.
     "cheetah": Entry(Sizes(19, 6, 1, 0.5), "mjx", jaxgcrl.Halfcheetah, **_WALKS),
-    **_listed("pusher_easy", _PUSHER, "generalized", **_ARM),
-    **_listed("pusher_hard", _PUSHER, "generalized", **_ARM),
+    **_listed("pusher_easy", _PUSHER, "generalized", hand=(7, 8, 9), **_ARM),
+    **_listed("pusher_hard", _PUSHER, "generalized", hand=(7, 8, 9), **_ARM),
     **_listed("pusher_reacher", Sizes(20, 7, 3, 0.1), "generalized", **_ARM),
     # On the other two it sets a field that Brax no longer has.
     **_listed("pusher2", Sizes(29, 7, 6, 0.1), "generalized", backends=("generalized", "mjx"), **_ARM),

@@ -247,7 +247,8 @@ def entry_of(env: Env) -> Entry:
     if kind not in TASK_KINDS:
         raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
     sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
-    return Entry(sizes, "", lambda: env, kind=kind, robot="mjcf" * isinstance(env, RobotTask))
+    hand = tuple(np.ravel(getattr(env, "hand_indices", ())).tolist())
+    return Entry(sizes, "", lambda: env, kind=kind, robot="mjcf" * isinstance(env, RobotTask), hand=hand)
 
 
 def source_of(env: Env) -> dict[str, str | None]:

@@ -1,6 +1,6 @@
 """How states and goals are given to the networks: as they are, in the paper, or relative and normalised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -48,10 +48,22 @@ class Features:
         return goal
 
 
+@dataclass(frozen=True)
 class RelativeFeatures(Features):
     """The goal with its direction and distance, so that no network must resolve ε from two absolute positions."""
 
+    hand: tuple[int, ...] = field(default=(), kw_only=True)
+    """Where the goal is an object's position: the state's indices of the hand, which is given in the same way."""
+
+    @property
+    def left_raw(self) -> np.ndarray:
+        return super().left_raw | np.isin(np.arange(self.task.state_dim), self.hand)
+
     def state(self, state: jax.Array) -> jax.Array:
+        own = self._own(state)
+        return joined(own, self._offset(state, state[..., np.array(self.hand)])) if self.hand else own
+
+    def _own(self, state: jax.Array) -> jax.Array:
         return jnp.where(self.task.is_goal_coordinate, self.goal(state), state)
 
     def goal(self, goal: jax.Array) -> jax.Array:
@@ -72,7 +84,7 @@ class RelativeFeatures(Features):
 class LocalFeatures(RelativeFeatures):
     """The direction and distance alone, so that what is learned in one place holds in every other."""
 
-    def state(self, state: jax.Array) -> jax.Array:
+    def _own(self, state: jax.Array) -> jax.Array:
         return state[..., np.flatnonzero(~self.task.is_goal_coordinate)]
 
     def goal_from(self, state: jax.Array, goal: jax.Array) -> jax.Array:
@@ -105,7 +117,7 @@ class BodyFeatures(RelativeFeatures):
         turned = [3, 4, 5, 6, self.body.qd_start, self.body.qd_start + 1]
         return super().left_raw | np.isin(np.arange(self.task.state_dim), turned)
 
-    def state(self, state: jax.Array) -> jax.Array:
+    def _own(self, state: jax.Array) -> jax.Array:
         """Brax and MuJoCo give the angular velocity in the torso's frame already."""
         height, joints = state[..., 2:3], state[..., _TORSO_Q : self.body.q_size]
         qd = state[..., self.body.qd_start : self.body.qd_start + self.body.qd_size]
@@ -148,13 +160,16 @@ def egocentric_features(task: Task) -> BodyFeatures:
     return BodyFeatures(task, Body(half, half, task.state_dim - half), is_placed=False)
 
 
-def body_layout(env: Env, setting: str = "body-frame") -> Body:
-    """From the model, whose first link must be a free torso, and checked on a first observation."""
+def body_layout(env: Env, setting: str = "body-frame", hand: tuple[int, ...] | None = None) -> Body:
+    """From the model, whose first link must be a free torso, and checked on a first observation.
+
+    The torso's position is the goal, or the `hand` with which the robot pushes an object.
+    """
     if hasattr(env, "body_layout"):
         return Body(*env.body_layout)
     task = Task.of(env)
     system: Any = getattr(env, "sys", None)
-    if task.goal_indices in ((0, 1), (0, 1, 2)) and getattr(system, "link_types", "").startswith("f"):
+    if (hand or task.goal_indices) in ((0, 1), (0, 1, 2)) and getattr(system, "link_types", "").startswith("f"):
         # The robot's links come first. A goal's marker or an object has no parent, as the torso has none.
         links = system.link_types[: [*system.link_parents, -1].index(-1, 1)]
         q_size, qd_size = (sum(widths[kind] for kind in links) for widths in (Q_WIDTHS, QD_WIDTHS))
@@ -171,6 +186,15 @@ def check_egocentric(env: Env) -> None:
     task = Task.of(env)
     if task.goal_size != 2 or body_layout(env, "egocentric") != egocentric_features(task).body:
         raise _unsuited("egocentric")
+
+
+def check_hand(task: Task, hand: tuple[int, ...]) -> None:
+    others = set(range(task.state_dim)) - set(task.goal_indices)
+    if len(hand) != task.goal_size or len(others.intersection(hand)) != len(hand):
+        raise UserError(
+            f"hand_indices {list(hand)} must be {task.goal_size} different indices of the state, from 0 to "
+            f"{task.state_dim - 1}, and none of the object's, which are goal_indices {list(task.goal_indices)}."
+        )
 
 
 def _unsuited(setting: str) -> UserError:

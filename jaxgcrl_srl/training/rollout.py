@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from brax.envs import State
 from flax import struct
 
@@ -39,6 +40,7 @@ class Behaviour:
     fixed_starts: bool = False
     fixed_eval: bool = False
     """An evaluation's starts and goals depend on the run's seed alone."""
+    noise_colour: float = 0.0
 
 
 @struct.dataclass
@@ -105,16 +107,27 @@ class Workers:
         def on_one_device(key: jax.Array, exploring: jax.Array, params: Params, *carried: Any) -> Any:
             episodes, starts = carried
             step = functools.partial(self._step, exploring > 0, params, starts)
-            episodes, seen = jax.lax.scan(step, episodes, jax.random.split(key, self._steps))
+            keys = jax.random.split(key, self._steps)
+            episodes, seen = jax.lax.scan(step, episodes, (keys, self._noise(keys, len(starts))))
             return episodes, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
 
         starts = jax.random.split(key_of((seeds[0], jnp.where(exploring, _FIXED_STARTS, _FIXED_EVAL))), self._count)
         unroll = self.devices.each(on_one_device, REPEATED, REPEATED, SPLIT, SPLIT)
         return unroll(key_of(seeds), exploring, params, episodes, starts)
 
+    def _noise(self, keys: jax.Array, envs: int) -> jax.Array:
+        """For the chunk that would start at each step: [steps, envs, chunk × action]."""
+        chunk, colour, size = self._behaviour.chunk, self._behaviour.noise_colour, self.task.action_size
+        white = jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, _NOISE), (envs, chunk * size)))(keys)
+        if not colour:
+            return white
+        noise = coloured(white[..., :size], colour)
+        return jnp.concatenate([jnp.roll(noise, -ahead, axis=0) for ahead in range(chunk)], axis=-1)
+
     def _step(
-        self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, key: jax.Array
+        self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, drawn: Any
     ) -> tuple[Episodes, Unroll]:
+        key, noise = drawn
         simulator, task, behaviour, age = self.simulator, self.task, self._behaviour, episodes.age
         is_fixed = jnp.where(exploring, behaviour.fixed_starts, behaviour.fixed_eval)
         keys = jnp.where(is_fixed, starts, jax.random.split(key, len(age)))
@@ -127,7 +140,6 @@ class Workers:
             before = jax.lax.cond(
                 jnp.any(age == 0), lambda: select(age == 0, simulator.reset(keys), state), lambda: state
             )
-        noise = jax.random.normal(jax.random.fold_in(key, _NOISE), (len(age), behaviour.chunk * task.action_size))
         chunks = behaviour.act(params, before.obs, jnp.where(exploring, noise, 0.0))
         action, playing = next_action(chunks, episodes.actions, age)
         after = simulator.step(before, action, age)
@@ -155,6 +167,13 @@ class Workers:
             task.reached(task.achieved(last), task.split(before.obs)[1])
             | task.reached(task.achieved(last), task.split(last)[1]),
         )
+
+
+def coloured(white: jax.Array, colour: float) -> jax.Array:
+    """Each number is still standard normal, but along the first axis the power falls as 1 / frequency ** colour."""
+    gain = np.maximum(np.abs(np.fft.fftfreq(len(white))), 1 / len(white)) ** (-colour / 2)
+    gain /= np.sqrt(np.mean(gain**2))
+    return jnp.fft.ifft(gain * jnp.fft.fft(white.T)).real.T
 
 
 def key_of(seeds: Any) -> jax.Array:

@@ -73,9 +73,8 @@ class Trainer:
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent = self.agent
         act, next_goal = functools.partial(agent.act_chunk, self.task), functools.partial(agent.next_goal, self.task)
-        behaviour = Behaviour(
-            act, agent.chunk, next_goal, agent.fixed_starts, getattr(self.config, "fixed_eval", False)
-        )
+        is_fixed, colour = getattr(self.config, "fixed_eval", False), getattr(agent, "noise_colour", 0.0)
+        behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts, is_fixed, colour)
         return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
     def _check(self) -> None:
