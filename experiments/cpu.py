@@ -220,12 +220,13 @@ STUDIES = {
     "arms": Study(
         "SRL+ on the arms and on other tasks with an object, beside the untrained policy",
         {
-            "push": "--agents srl --envs arm_push_easy --seeds 4 5 6 --num-evals 2",
-            "reacher": "--agents srl --envs reacher --seeds 4 --num-evals 2",
-            "reach": f"--agents srl --envs arm_reach --seeds 4 {_steps('4e5')}",
-            "hard": f"--agents srl --envs arm_push_hard arm_binpick_hard --seeds 4 {_steps('3e5')}",
-            "pusher": f"--agents srl --envs pusher_easy --seeds 4 {_steps('3e5')}",
-            "ball": f"--agents srl --envs ant_ball --seeds 4 {_steps('1.5e6')}",
+            "push": "--agents srl --envs arm_push_easy --seeds 41 42 43 --num-evals 1",
+            "push_hard": "--agents srl --envs arm_push_hard --seeds 41 42 43 --num-evals 2",
+            "binpick": "--agents srl --envs arm_binpick_hard --seeds 41 42",
+            "reach": f"--agents srl --envs arm_reach --seeds 41 42 43 {_steps('1.5e5')}",
+            "reacher": "--agents srl --envs reacher --seeds 41 --num-evals 1",
+            "pusher": f"--agents srl --envs pusher_easy --seeds 41 {_steps('4e5')}",
+            "ball": "--agents srl --envs ant_ball --seeds 41 --num-evals 2",
             "untrained": "--agents srl --envs arm_push_easy reacher arm_reach pusher_easy arm_push_hard "
             "arm_binpick_hard ant_ball --seeds 4 --exp-name untrained --total-env-steps 1 --min-replay-size 1 "
             "--num-eval-envs 32 --policy-lr 1e-12",
@@ -242,7 +243,7 @@ STUDIES = {
         {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
     ),
 }
-_TWELVE = ["big_maze/cpu", "ant/mazes", "humanoid/cpu", "arms/push", "arms/hard"]
+_TWELVE = ["big_maze/cpu", "ant/mazes", "humanoid/cpu", "arms/push", "arms/push_hard", "arms/binpick"]
 _TWELVE += [f"humanoid_mazes/{variant}" for variant in STUDIES["humanoid_mazes"].variants]
 STUDIES["twelve"] = Study(
     "SRL+ on the paper's twelve tasks, as in the README",

@@ -61,8 +61,10 @@ _CONTRASTIVE_ANT: Settings = {"body_frame": True, "relative_goals": False, "stan
 _CONTRASTIVE_ANT |= {"impulse_cost": 1.0, "termination_critic": 100.0, "target_entropy": -1.0}
 _CONTRASTIVE_ANT |= {"commanded_share": 0.25, "future_discounting": 0.9}
 
-# An object is mostly at rest, so most hindsight goals are where it already lies.
-_ARM_GOALS = {"commanded_share": 0.4, "future_discounting": 0.95, "mind_falls": False}
+# An object is mostly at rest, so most hindsight goals are where it already lies. White noise only shakes the hand.
+_ARM_GOALS: Settings = {"commanded_share": 0.2, "future_discounting": 0.95, "mind_falls": False}
+_ARM_GOALS |= {"noise_colour": 1.0, "target_entropy": 0.0}
+_ARM_BACKUP = {"backup": 4, "dwell": 4, "occupancy_head": False, "random_share": 0.15}
 
 # In metres. Ant Big Maze's longest route is 44 at scale 4, and 176 at scale 16.
 _ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
@@ -91,7 +93,7 @@ SRL: Presets = {
     "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16, "anneal_steps": 3_000_000},
     # Its steps are half as long as the published humanoid's, and its cells half as wide as the Ant's.
     "cpu/walker/humanoid/maze": {"chunk": 2, "steer": 4.0},
-    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
+    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | _ARM_BACKUP,
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
 CHRONO_SRL: Presets = {
@@ -146,7 +148,7 @@ def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
     if env and preset == "cpu" and env.robot in _CPU_STEPS:
         return _CPU_STEPS[env.robot]
     if env and env.kind == "manipulation":
-        return (300_000 if preset == "small" else 200_000) * action_size
+        return (300_000 if preset == "small" else 100_000 * env.difficulty) * action_size
     # A maze's long walks need a gait that seldom falls, which some seeds find late.
     steps = 500_000 * action_size * (3 if env and env.walks_far else 1)
     return max(steps, 2_000_000) if preset == "small" else steps

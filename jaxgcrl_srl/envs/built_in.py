@@ -48,6 +48,8 @@ class Entry:
     """Its name in the presets' tables, if they have settings for this robot alone."""
     hand: tuple[int, ...] = ()
     """Where the goal is an object's position, the state's indices of the hand's."""
+    difficulty: int = 1
+    """An arm's run under `cpu` is this many times as long as usual."""
 
 
 _ANT, _ANT_AND_OBJECT, _HUMANOID = Sizes(31, 8, 2, 0.5), Sizes(33, 8, 2, 0.5), Sizes(271, 17, 3, 0.5)
@@ -100,9 +102,9 @@ BUILT_IN_ENVS: dict[str, Entry] = {
     "arm_reach": _arm(jaxgcrl.ArmReach, Sizes(16, 4, 3, 0.1)),
     "arm_grasp": _arm(jaxgcrl.ArmGrasp, Sizes(31, 5, 7, 0.05)),
     "arm_push_easy": _arm(jaxgcrl.ArmPushEasy, _CUBE),
-    "arm_push_hard": _arm(jaxgcrl.ArmPushHard, _CUBE, discounting=0.99),
-    "arm_binpick_easy": _arm(jaxgcrl.ArmBinpickEasy, _CUBE),
-    "arm_binpick_hard": _arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99),
+    "arm_push_hard": replace(_arm(jaxgcrl.ArmPushHard, _CUBE, discounting=0.99), difficulty=2),
+    "arm_binpick_easy": replace(_arm(jaxgcrl.ArmBinpickEasy, _CUBE), difficulty=4),
+    "arm_binpick_hard": replace(_arm(jaxgcrl.ArmBinpickHard, _CUBE, discounting=0.99), difficulty=4),
     **_mazes("simple", Entry(Sizes(6, 2, 2, 0.5), "spring", jaxgcrl.SimpleMaze, scale=4.0, robot="point", **_WALKS)),
     **_mazes("ant", replace(_walker(_ANT, jaxgcrl.AntMaze, 4.0), robot="ant")),
     **_mazes(
