@@ -24,6 +24,16 @@ UNDO = {
     "annealing": "--anneal-steps 0",
     "next_goals": "--next-goal-chance 0",
 }
+UNDO_FOR_AN_ARM = {name: UNDO[name] for name in ("backup", "commanded_goals", "chunks", "annealing")} | {
+    "hand": "--hand-indices None",
+    "relative_goals": "--no-relative-goals --hand-indices None",
+    "pink_noise": "--noise-colour 0",
+    "near_futures": "--future-discounting None",
+    "normalisation": "--no-standard-states",
+    "averaging": "--actor-averaging 0",
+}
+_ARM_ABLATION = "--agents srl --envs arm_push_easy --seeds 103 --total-env-steps 1.5e5 --anneal-steps 1.5e5"
+_ARM_ABLATION += " --num-evals 1 --episode-length 101"
 _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e6 --anneal-steps 1.5e6 --num-evals 1"
 
 # Relative, because a run's settings record a path as it was given.
@@ -41,6 +51,8 @@ _SHORT_HUMANOID = f"{_HUMANOID} --seeds 51 --total-env-steps 3e6 --num-evals 6"
 _THE_WALKER = "THE_WALKER"
 _ROBOT = shlex.quote(str(_ROOT / "examples/hexapod.xml"))
 _NO_OCCUPANCY = "--no-occupancy-head --occupancy-weight 0"
+_ARM_DWELL = f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} --backup 0"
+_ARM_DWELL += " --hand-indices None --noise-colour 0 --commanded-share 0.4 --target-entropy -0.5"
 _POINT = "--agents srl --envs simple_u_maze simple_big_maze"
 _POINT_WITH_NO_MAP = "--backup 8 --commanded-share 0.25 --dwell 4 --next-goal-chance 0.2 --give-up-chance 0.003"
 _POINT_WITH_NO_MAP += " --landmarks 0 --no-hide-position --max-goal-distance 0 --no-mind-falls --no-standard-states"
@@ -232,15 +244,20 @@ STUDIES = {
             "--num-eval-envs 32 --policy-lr 1e-12",
         },
     ),
+    "arm_without": Study(
+        "SRL+ on Arm Push Easy without one extension",
+        {"whole": _ARM_ABLATION}
+        | {f"no_{name}": f"{_ARM_ABLATION} --exp-name no_{name} {flags}" for name, flags in UNDO_FOR_AN_ARM.items()},
+    ),
     "overshoot": Study(
         "the paper's ablation of the dwell, with SRL as published, on a stone that cannot be pulled back",
         {"small": f"{_CURLING} --dwells 1 4 20 --seeds 21 22 23 24 25 --vmap-seeds"},
         last=5,
     ),
-    # The occupancy head also teaches staying, which would hide what the dwell does.
+    # Its labels are the paper's: no backup completes them, and no occupancy head also teaches staying.
     "dwell": Study(
         "the paper's ablation of the dwell, with SRL+ on Arm Push Easy",
-        {"cpu": f"--agents srl --envs arm_push_easy --dwells 1 4 20 --seeds 4 5 6 {_NO_OCCUPANCY} {_steps('3e5')}"},
+        {"cpu": f"{_ARM_DWELL} {_steps('3e5')}"},
     ),
 }
 _TWELVE = ["big_maze/cpu", "ant/mazes", "humanoid/cpu", "arms/push", "arms/push_hard", "arms/binpick"]

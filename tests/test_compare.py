@@ -160,10 +160,11 @@ def test_each_cpu_study_plans_its_runs_without_a_warning(name, capsys):
     assert not list(Path().iterdir())
 
 
-def test_the_ablation_covers_every_extension_of_the_cpu_preset():
-    preset = "--env ant_big_maze --preset cpu"
+@pytest.mark.parametrize(("env", "table"), [("ant_big_maze", "UNDO"), ("arm_push_easy", "UNDO_FOR_AN_ARM")])
+def test_the_ablation_covers_every_extension_of_the_cpu_preset(env, table):
+    preset = f"--env {env} --preset cpu"
     on, undone = set(configured(preset).agent.extensions), set()
-    for flags in cpu_studies()["UNDO"].values():
+    for flags in cpu_studies()[table].values():
         undone |= on - set(configured(f"{preset} {flags}").agent.extensions)
     assert undone == on
 

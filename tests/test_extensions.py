@@ -36,6 +36,7 @@ EXTENSIONS = {
     "occupancy_weight": (0.5, {"occupancy_head": True}),
     "hide_position": (True, {"relative_goals": True}),
     "hand_indices": ((3, 4), {"relative_goals": True}),
+    "noise_colour": (1.0, {}),
     "egocentric": (True, {"relative_goals": True, "hide_position": True}),
 }
 
@@ -63,7 +64,8 @@ def test_every_extension_changes_the_program_and_the_label():
         without = PLAIN.replace(**needs, **{"body_layout": (15, 15, 14)} if name == "body_frame" else {})
         agent = without.replace(**{name: value})
         programs |= {each: program_of(each) for each in (without, agent) if each not in programs}
-        assert programs[agent] != programs[without], name
+        # The noise is drawn by the workers, and test_replay.py follows it there.
+        assert programs[agent] != programs[without] or name == "noise_colour", name
         assert set(agent.extensions) - set(without.extensions) == {f"--{name.replace('_', '-')}"}
 
 
@@ -144,6 +146,13 @@ def test_a_walker_sees_its_ball_and_its_goal_alike_wherever_it_stands_and_faces(
 def test_a_hand_that_is_no_other_part_of_the_state_is_refused(hand):
     with pytest.raises(UserError, match="must be 2 different indices of the state, from 0 to 3"):
         SRL(relative_goals=True, hand_indices=hand).for_env(Shove())
+
+
+def test_the_settings_of_a_run_with_a_hand_take_another_environments(planned):
+    planned("srl", "pusher_easy", preset="cpu", run_dir="first")
+    hands = {"arm_push_hard": (10, 11, 12), "pusher_hard": (7, 8, 9), "arm_reach": None}
+    assert {env: configured(f"--config first --env {env}").agent.hand_indices for env in hands} == hands
+    assert configured("--config first --preset small").agent.hand_indices is None
 
 
 def test_a_hand_needs_relative_goals(caplog):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from brax.envs import Wrapper
 from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
+from helpers import configured
 from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
 from jaxgcrl_srl import SRL, ScaledCRL, train
@@ -17,8 +18,9 @@ from jaxgcrl_srl.envs.adapters import adapted
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.probe import probe
-from jaxgcrl_srl.training.rollout import Behaviour, Workers
+from jaxgcrl_srl.training.rollout import Behaviour, Workers, coloured
 from jaxgcrl_srl.training.simulator import Simulator
+from jaxgcrl_srl.training.trainer import Trainer
 
 # The state is (position, a serial number); the goal is a position.
 TASK = Task(state_dim=2, action_size=1, goal_indices=(0,), radius=0.5)
@@ -220,6 +222,25 @@ def test_chunks_are_played_out_and_a_new_one_starts_with_each_episode():
     planned_at = np.take_along_axis(steps.observation, (time - place)[..., None], axis=1)[..., :2]
     np.testing.assert_allclose(steps.action, 0.1 * planned_at * (place[..., None] + 1), atol=1e-6)
     assert {0, 1, 2} == set(place[steps.ended])
+
+
+@pytest.mark.parametrize("colour", [0, 1, 2])
+def test_noise_of_any_colour_is_standard_normal_and_its_power_falls_with_frequency(colour):
+    noise = np.asarray(coloured(jax.random.normal(KEY, (50, 4000)), colour))
+    np.testing.assert_allclose(noise.std(axis=1), 1, atol=0.05)
+    power = np.mean(np.abs(np.fft.rfft(noise, axis=0)[1:]) ** 2, axis=1)
+    assert np.polyfit(np.log(np.arange(1, 26)), np.log(power), 1)[0] == pytest.approx(-colour, abs=0.02)
+
+
+@pytest.mark.parametrize(("colour", "correlation"), [(0.0, 0), (1.0, 0.6)])
+def test_an_agents_noise_runs_on_within_a_chunk_and_from_one_to_the_next(colour, correlation, monkeypatch):
+    monkeypatch.setattr(SRL, "act_chunk", lambda *given: given[-1].reshape(-1, 2, 2))
+    agent = SRL(chunk=2, noise_colour=colour, unroll_length=50, depth=1, h_dim=8)
+    workers = Trainer(agent, configured("--env toys:Point --num-envs 64").run, Point(), Point()).collectors
+    _, seen = workers.program(np.zeros(4, np.uint32), np.uint32(True), {}, workers.unstarted())
+    actions = np.asarray(seen.transitions.action)
+    for first in (0, 1):
+        assert np.mean(actions[:, first:48:2] * actions[:, first + 1 : 49 : 2]) == pytest.approx(correlation, abs=0.1)
 
 
 @pytest.mark.parametrize(("exploring", "different"), [(True, 8), (False, 40)])

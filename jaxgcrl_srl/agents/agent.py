@@ -68,7 +68,9 @@ class Agent:
                 settings |= table.get(row, {})
         if name == "cpu" and hasattr(cls, "anneal_updates"):
             settings.setdefault("anneal_steps", settings["total_env_steps"])
-            settings |= {"hand_indices": env.hand} if env and env.hand else {}
+            if env and env.hand:
+                # --egocentric takes the goal for the torso's position.
+                settings |= {"hand_indices": env.hand, "egocentric": False}
         return settings
 
 

@@ -193,7 +193,8 @@ def check_hand(task: Task, hand: tuple[int, ...]) -> None:
     if len(hand) != task.goal_size or len(others.intersection(hand)) != len(hand):
         raise UserError(
             f"hand_indices {list(hand)} must be {task.goal_size} different indices of the state, from 0 to "
-            f"{task.state_dim - 1}, and none of the object's, which are goal_indices {list(task.goal_indices)}."
+            f"{task.state_dim - 1}, and none of the object's, which are goal_indices {list(task.goal_indices)}. "
+            "--hand-indices None turns it off."
         )
 
 

@@ -132,6 +132,9 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
         unchosen -= {*fields_of(RunSettings), "anneal_steps"}
     if "agent" in differs:
         unchosen |= _OF_ONE_METHOD | fields_of(kind).keys() - fields_of(source).keys() - fields_of(RunSettings).keys()
+    if settings.get("hand_indices") and ("preset" in differs or ("env" in differs and not flags.get("init_from"))):
+        # They are one environment's, and a preset that uses them takes them from it.
+        unchosen.add("hand_indices")
     known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *MAZES, *OBJECTS}
     return {name: value for name, value in settings.items() if name in known - unchosen}
 
