@@ -32,7 +32,7 @@ UNDO_FOR_AN_ARM = {name: UNDO[name] for name in ("backup", "commanded_goals", "c
     "normalisation": "--no-standard-states",
     "averaging": "--actor-averaging 0",
 }
-_ARM_ABLATION = "--agents srl --envs arm_push_easy --seeds 103 --total-env-steps 1.5e5 --anneal-steps 1.5e5"
+_ARM_ABLATION = "--agents srl --envs arm_push_easy --seeds 103 --total-env-steps 1.2e5 --anneal-steps 1.2e5"
 _ARM_ABLATION += " --num-evals 1 --episode-length 101"
 _ABLATION = "--agents srl --envs ant_big_maze --seeds 103 --total-env-steps 1.5e6 --anneal-steps 1.5e6 --num-evals 1"
 

@@ -62,7 +62,8 @@ def twelve(*folders: str) -> Rows:
     for env, published in _PUBLISHED.items():
         if result := ours.get(env):
             success = result["success_rate_mean"]
-            occupancy = f"**{result['goal_occupancy_mean']:.0f}**" + (", not learned" if success < 0.5 else "")
+            verdict = ", not learned" if success < 0.1 else ", learned in part" if success < 0.5 else ""
+            occupancy = f"**{result['goal_occupancy_mean']:.0f}**{verdict}"
             yield f"`{env}`", occupancy, f"{success:.2f}", _minutes(result), result["num_seeds"], published
         else:
             yield f"`{env}`", "not learned", "", "", "", published

@@ -397,7 +397,7 @@ def test_small_is_the_published_method_with_its_sampling(agent, env):
     ("env", "has_routes", "train_episode_length"),
     [
         *((env, True, None) for env in ("cheetah", "simple_u_maze", "toys:Walker")),
-        *((env, False, None) for env in ("ant_ball", "ant_push", "ant_ball_u_maze", "toys:Point")),
+        *((env, False, None) for env in ("ant_push", "ant_ball_u_maze", "toys:Point")),
         *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
     ],
 )
@@ -410,6 +410,11 @@ def test_the_kind_of_task_decides_what_cpu_turns_on(env, has_routes, train_episo
             train_episode_length,
             1000,
         )
+
+
+def test_the_ant_with_a_ball_has_the_open_ants_recipe_and_a_hand():
+    alone, with_a_ball = (SRL.preset("cpu", BUILT_IN_ENVS[env], 8) for env in ("ant", "ant_ball"))
+    assert {name for name in with_a_ball if with_a_ball[name] != alone.get(name)} == {"hand_indices"}
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
