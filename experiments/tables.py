@@ -56,6 +56,14 @@ def scores(*folders: str, last: int = 1) -> Rows:
         )
 
 
+def ablation(folder: str) -> Rows:
+    """Single runs, each named by what it lacks, best first."""
+    yield "run", "GO", "SR"
+    for config, _, result in sorted(_results(folder), key=lambda row: -row[2]["goal_occupancy_mean"]):
+        name = config["exp_name"].replace("_", " ") if config["exp_name"].startswith("no_") else "**whole**"
+        yield name, f"{result['goal_occupancy_mean']:.0f}", f"{result['success_rate_mean']:.2f}"
+
+
 def twelve(*folders: str) -> Rows:
     yield "task", "our GO", "success rate", "minutes", "seeds", "published GO"
     ours = {config["env"]: result for folder in folders for config, _, result in _results(folder)}
@@ -160,7 +168,7 @@ def _shown(value: Any) -> str:
 
 
 _TABLES: dict[str, Callable[..., Rows]] = {
-    table.__name__: table for table in (scores, twelve, report, tests, trials, ratios, presets)
+    table.__name__: table for table in (scores, ablation, twelve, report, tests, trials, ratios, presets)
 }
 
 
