@@ -47,7 +47,7 @@ def scores(*folders: str, last: int = 1) -> Rows:
         mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
         yield (
             name,
-            f"{round(config['total_env_steps'] / 1e6, 1):g}M",
+            f"{round(config['total_env_steps'] / 1e6, 2):g}M",
             _minutes(result),
             _listed(result["seeds"], 0),
             _listed(result["goal_occupancy_by_seed"], 0),
