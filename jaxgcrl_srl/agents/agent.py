@@ -58,7 +58,9 @@ class Agent:
         known = list(dict.fromkeys(row.partition("/")[0] for table in tables.values() for row in table))
         if name not in known:
             raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
-        settings = {"total_env_steps": laptop_steps(name, env, action_size)} if name in ("small", "cpu") else {}
+        settings: Settings = {}
+        if name in ("small", "cpu"):
+            settings["total_env_steps"] = laptop_steps(name, env, action_size)
         for kind, table in tables.items():
             if env and vars(kind).get("forecasts"):
                 # The SRL paper's settings for this task. Its dwell holds wherever a preset names no other.
