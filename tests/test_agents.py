@@ -361,6 +361,14 @@ def test_a_subclass_that_cannot_have_the_backup_keeps_the_search():
     assert own["landmarks"] and "backup" not in own
 
 
+def test_a_subclass_that_cannot_back_up_holds_an_arms_goal_by_the_occupancy_head():
+    own = type("Own", (SRL,), {"sample": lambda *_: None}).preset("cpu", BUILT_IN_ENVS["arm_push_easy"], 5)
+    assert "backup" not in own
+    assert (own["occupancy_head"], own["occupancy_weight"], own["dwell"]) == (True, 2, 20)
+    ours = configured("--env arm_push_easy --preset cpu").agent
+    assert (ours.backup, ours.occupancy_head, ours.occupancy_weight, ours.dwell) == (4, False, 0, 4)
+
+
 @pytest.mark.parametrize("preset", ["small", "cpu"])
 @pytest.mark.parametrize("env", ["ant", "ant_big_maze", "simple_u_maze", "humanoid", "arm_push_easy"])
 def test_a_preset_gives_every_agent_the_same_number_of_steps(preset, env):

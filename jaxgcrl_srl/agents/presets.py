@@ -64,7 +64,7 @@ _CONTRASTIVE_ANT |= {"commanded_share": 0.25, "future_discounting": 0.9}
 # An object is mostly at rest, so most hindsight goals are where it already lies. White noise only shakes the hand.
 _ARM_GOALS: Settings = {"commanded_share": 0.2, "future_discounting": 0.95, "mind_falls": False}
 _ARM_GOALS |= {"noise_colour": 1.0, "target_entropy": 0.0}
-_ARM_BACKUP = {"backup": 4, "dwell": 4, "occupancy_head": False, "random_share": 0.15}
+_ARM_BACKUP = {"backup": 4, "dwell": 4, "occupancy_head": False, "occupancy_weight": 0.0}
 
 # In metres. Ant Big Maze's longest route is 44 at scale 4, and 176 at scale 16.
 _ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
@@ -93,7 +93,8 @@ SRL: Presets = {
     "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16, "anneal_steps": 3_000_000},
     # Its steps are half as long as the published humanoid's, and its cells half as wide as the Ant's.
     "cpu/walker/humanoid/maze": {"chunk": 2, "steer": 4.0},
-    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | _ARM_BACKUP,
+    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
+    "cpu/manipulation/backup": _ARM_BACKUP,
     "smoke": _SMOKE | _SMOKE_HAZARDS,
 }
 CHRONO_SRL: Presets = {
@@ -118,10 +119,11 @@ EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipul
 
 
 def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
-    """For every task, its kind and its robot. With the backup, then for any walker, its terrain and that robot."""
+    """For every task, its kind and its robot. With the backup, then its kind, any walker, terrain and robot."""
     if env is None:
         return [preset]
     found, walker = [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}"], f"{preset}/walker"
+    found += [f"{preset}/{env.kind}/backup"] * has_backup
     if has_backup and env.robot in _WALKERS and (terrain := _terrain(env)):
         found += [walker, f"{walker}/{terrain}", f"{walker}/{env.robot}"]
         found += [f"{walker}/{env.robot}/maze"] * env.walks_far
