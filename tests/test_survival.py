@@ -12,7 +12,7 @@ from lifelines import KaplanMeierFitter
 from jaxgcrl_srl.survival import bin_edges, first_hit, hazard_nll, q_value
 from jaxgcrl_srl.survival.bounds import bounds_of, exit_counts, occupancy_bounds
 from jaxgcrl_srl.survival.forecast import arrival_curve, kaplan_meier, quantile
-from jaxgcrl_srl.survival.value import log_arrival_value, log_survival
+from jaxgcrl_srl.survival.value import log_survival
 
 LOGITS = [-1.0, 0.5, 0.0, -2.0, 1.5]
 UNIT, GEOMETRIC = [0, 1, 2, 3, 4], [0, 2, 4, 8, 16]
@@ -209,16 +209,3 @@ def test_q_and_its_gradient_equal_the_plain_formulas(bins):
     q, gradient = jax.jit(jax.vmap(value_and_gradient))(logits)
     np.testing.assert_allclose(q, -costs.sum(axis=1), rtol=1e-4)
     np.testing.assert_allclose(gradient, hazards * from_each_bin_on, rtol=1e-3, atol=1e-6)
-
-
-@pytest.mark.parametrize("edges", [UNIT, GEOMETRIC])
-def test_the_log_value_is_the_log_of_q_with_its_tail(edges):
-    expected = np.log1p(0.1 * q_value(LOGITS, edges, 0.9, tail=True)) / 0.1
-    assert log_arrival_value(jnp.array(LOGITS), jnp.array(edges), 0.9) == pytest.approx(expected, rel=1e-5)
-
-
-def test_the_log_value_keeps_its_slope_where_q_is_flat():
-    hopeless, edges = jnp.full(49, -100.0), bin_edges(250, 48)
-    assert jax.grad(q_value)(hopeless, edges, 0.98).sum() == pytest.approx(0)
-    assert jax.grad(log_arrival_value)(hopeless, edges, 0.98).sum() == pytest.approx(1 / 0.02, rel=1e-4)
-    assert log_arrival_value(-hopeless, edges, 0.98) == pytest.approx(0)

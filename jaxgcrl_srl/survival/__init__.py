@@ -6,7 +6,7 @@ docs/library.md puts them together, and docs/method.md maps each equation to its
 from .backup import SoftLabel, backup_label, backup_steps, soft_hazard_nll
 from .bins import bin_edges
 from .bounds import occupancy_bounds
-from .forecast import survival_curve
+from .forecast import discounted_area, survival_curve
 from .head import TemporalBasisHead
 from .hitting import first_hit, sample_goal_sequence
 from .likelihood import hazard_nll
@@ -20,6 +20,7 @@ __all__ = [  # noqa: RUF022  (in the order of their use, which is the reference'
     "hazard_nll",
     "q_value",
     "survival_curve",
+    "discounted_area",
     "occupancy_bounds",
     "backup_steps",
     "backup_label",

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .bins import check_labels, check_logits
+from .bins import check_labels, check_logits, signed
 from .hitting import GoalTest
 from .likelihood import softplus
 from .value import survival_at_edges
@@ -37,10 +37,12 @@ def soft_hazard_nll(logits: ArrayLike, label: SoftLabel) -> jax.Array:
     >>> print(f"{soft_hazard_nll(jnp.zeros(2), label) / jnp.log(2):.2f} bits")
     1.50 bits
     """
-    logits, (arrivals, survivors) = jnp.asarray(logits, dtype=float), map(jnp.asarray, label)
+    logits, (arrivals, survivors) = jnp.asarray(logits, dtype=float), (jnp.asarray(part, float) for part in label)
     if not logits.shape == arrivals.shape == survivors.shape:
         raise ValueError(f"logits are {logits.shape}, and the label is {arrivals.shape} and {survivors.shape}")
-    return jnp.sum((arrivals + survivors) * softplus(logits) - arrivals * logits, axis=-1)
+    # One softplus serves both fates, and an infinite logit costs nothing where no part of the sample goes against it.
+    size, against = jnp.where(logits >= 0, logits, -logits), jnp.where(logits >= 0, survivors, arrivals)
+    return jnp.sum((arrivals + survivors) * softplus(-size) + against * jnp.where(against != 0, size, 0), axis=-1)
 
 
 def backup_label(
@@ -63,12 +65,11 @@ def backup_label(
     >>> backup_label(9, False, 2, True, jnp.zeros(5), edges).arrivals.round(3).tolist()
     [0.0, 0.0, 0.5, 0.25, 0.125]
     """
-    later_logits, edges = jnp.asarray(later_logits, dtype=float), jnp.asarray(edges)
+    later_logits, edges = jnp.asarray(later_logits, dtype=float), signed(edges)
     check_logits(later_logits, edges)
     check_labels(later_logits, time, event, steps, goes_on)
     time, steps, event, goes_on = (
-        jnp.broadcast_to(jnp.asarray(values), later_logits.shape[:-1])[..., None]
-        for values in (time, steps, event, goes_on)
+        jnp.broadcast_to(signed(values), later_logits.shape[:-1])[..., None] for values in (time, steps, event, goes_on)
     )
     event = event.astype(bool)
     is_completed = goes_on.astype(bool) & ~(event & (time < steps))
@@ -91,7 +92,7 @@ def backup_steps(trajectory: jax.Array, goals: jax.Array, reached: GoalTest, ste
     >>> int(backup_steps(in_the_goal, jnp.ones((3, 1)), lambda here, goal: (here == goal)[..., 0], steps=2))
     4
     """
-    dwell = len(goals)
+    trajectory, goals, steps, dwell = signed(trajectory), signed(goals), int(steps), len(goals)
     if trajectory.ndim != 2 or goals.ndim != 2 or len(trajectory) < steps + dwell - 1:
         raise ValueError(
             f"expected a trajectory [{steps} + k − 1, G] and goals [k, G]: {trajectory.shape}, {goals.shape}"

@@ -42,6 +42,12 @@ def _floor_power(base: int, numerator: int, denominator: int) -> int:
     return nearest if nearest**denominator <= base**numerator else nearest - 1
 
 
+def signed(values: ArrayLike) -> jax.Array:
+    """Whole numbers as 32 bits with a sign. In a narrower or unsigned type, a difference would wrap round."""
+    values = jnp.asarray(values)
+    return values.astype(jnp.int32) if jnp.issubdtype(values.dtype, jnp.integer) else values
+
+
 def check_logits(logits: jax.Array, edges: jax.Array) -> None:
     if edges.ndim != 1 or logits.shape[-1:] != edges.shape:
         raise ValueError(f"expected one logit for each edge, but logits are {logits.shape} and edges {edges.shape}")

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .bins import check_logits
+from .bins import check_logits, signed
 from .value import log_survival
 
 
@@ -22,7 +22,19 @@ def survival_curve(logits: ArrayLike, edges: ArrayLike) -> jax.Array:
     """
     if isinstance(edges, jax.core.Tracer):
         raise ValueError("the edges set the curve's length, so they cannot be an argument of a jitted function")
-    return jnp.exp(_log_survival_curve(jnp.asarray(logits, dtype=float), jnp.asarray(edges), np.asarray(edges).max()))
+    return jnp.exp(_log_survival_curve(jnp.asarray(logits, dtype=float), signed(edges), int(np.max(edges))))
+
+
+def discounted_area(logits: ArrayLike, edges: ArrayLike, discount: float) -> jax.Array:
+    """Σ_{t<H} γᵗ S(t), under `survival_curve`: logits [..., K+1] -> [...].
+
+    With bins of one step it is minus the paper's `q_value`. With wider bins it is less, since S falls within them.
+
+    >>> print(f"{discounted_area(jnp.zeros(3), edges=[0, 1, 3], discount=1.0):.3f}")
+    0.927
+    """
+    curve = survival_curve(logits, edges)[..., :-1]
+    return jnp.sum(curve * discount ** jnp.arange(curve.shape[-1], dtype=float), axis=-1)
 
 
 def arrival_curve(logits: jax.Array, edges: jax.Array, horizon: int) -> jax.Array:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from .bins import signed
+
 GoalTest = Callable[[jax.Array, jax.Array], jax.Array]
 """(achieved [..., G], goal [..., G]) -> bool [...]: whether what was achieved is in the goal."""
 
@@ -37,7 +39,7 @@ def sample_goal_sequence(
         )
     if not isinstance(discount, jax.core.Tracer) and not 0 <= discount <= 1:
         raise ValueError(f"discount must be from 0 to 1, not {discount}")
-    length = jnp.clip(length, 1, len(trajectory))
+    length = jnp.clip(signed(length), 1, len(trajectory))
     return trajectory[jnp.minimum(sequence_start(key, length, dwell, discount) + jnp.arange(dwell), length) - 1]
 
 
@@ -58,7 +60,7 @@ def first_hit(path: ArrayLike, goals: ArrayLike, threshold: float, length: Array
     >>> int(time), bool(event)
     (3, True)
     """
-    path, goals = jnp.asarray(path), jnp.asarray(goals)
+    path, goals = jnp.asarray(path, dtype=float), jnp.asarray(goals, dtype=float)
     if path.ndim != 2 or goals.ndim != 2 or path.shape[1] != goals.shape[1] or not len(goals):
         raise ValueError(f"expected a path [T, G] and goals [k, G], not {path.shape} and {goals.shape}")
     return first_match(path, goals, lambda here, goal: jnp.linalg.norm(here - goal, axis=-1) <= threshold, length)
@@ -67,7 +69,7 @@ def first_hit(path: ArrayLike, goals: ArrayLike, threshold: float, length: Array
 def first_match(path: jax.Array, goals: jax.Array, reached: GoalTest, length: ArrayLike) -> tuple[jax.Array, jax.Array]:
     """`first_hit` under any test of "in the goal", in O(T·k)."""
     steps, dwell = len(path), len(goals)
-    last_start = jnp.maximum(jnp.minimum(jnp.asarray(length), steps) - dwell, -1)
+    last_start = jnp.maximum(jnp.minimum(signed(length), steps) - dwell, -1)
     starts = steps - dwell + 1
     if starts < 1:
         return last_start, jnp.array(False)

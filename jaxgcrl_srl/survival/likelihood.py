@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from .bins import check_labels, check_logits
+from .bins import check_labels, check_logits, signed
 
 
 def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: ArrayLike) -> jax.Array:
@@ -21,10 +21,10 @@ def hazard_nll(logits: ArrayLike, time: ArrayLike, event: ArrayLike, edges: Arra
     >>> print(f"{jnp.exp(-hazard_nll(jnp.zeros(5), time=2, event=True, edges=jnp.arange(5))):.3f}")
     0.125
     """
-    logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
+    logits, edges = jnp.asarray(logits, dtype=float), signed(edges)
     check_logits(logits, edges)
     check_labels(logits, time, event)
-    time, event = jnp.asarray(time)[..., None], jnp.asarray(event, dtype=bool)[..., None]
+    time, event = signed(time)[..., None], jnp.asarray(event, dtype=bool)[..., None]
     earlier_edges = jnp.concatenate([jnp.array([-1]), edges[:-1]])
     survived = edges <= time - event
     hit = event & (earlier_edges < time) & (time <= edges)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .bins import check_logits
+from .bins import check_logits, signed
 from .likelihood import softplus
 
 _BINS_IN_A_BLOCK = 32
@@ -15,7 +15,7 @@ _CERTAIN = 1e4
 
 def log_survival(logits: jax.Array) -> jax.Array:
     """log S(bⱼ) = Σ_{i≤j} log(1 − σ(logitᵢ)), where S(t) = Pr(T > t): [..., K+1] -> [..., K+1]."""
-    return -jnp.cumsum(softplus(logits), axis=-1)
+    return -jnp.cumsum(softplus(jnp.minimum(logits, _CERTAIN)), axis=-1)
 
 
 def survival_at_edges(logits: jax.Array) -> jax.Array:
@@ -26,13 +26,14 @@ def survival_at_edges(logits: jax.Array) -> jax.Array:
 def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = False) -> jax.Array:
     """Q = −Σ_{j<K} Dⱼ S(bⱼ), with Dⱼ the sum of γᵗ over bin j: logits [..., K+1] -> [...].
 
+    This is the paper's Q, which holds S at each bin's start. `discounted_area` lets it fall within the bin.
     `tail` adds −γᴴ S(b_K)/(1 − γ), the cost of never arriving once the horizon has passed. `edges` are the bⱼ,
     from `bin_edges`. If every hazard is a half, S is 1/2 and then 1/4:
 
     >>> print(f"{q_value(jnp.zeros(3), edges=jnp.arange(3), discount=1.0):.2f}")
     -0.75
     """
-    logits, edges = jnp.asarray(logits, dtype=float), jnp.asarray(edges)
+    logits, edges = jnp.asarray(logits, dtype=float), signed(edges)
     check_logits(logits, edges)
     # S(bⱼ) = S at the start of j's block × survival within the block. Each is a short running sum, and as matrix
     # products these take a third of the time of one long one.
@@ -40,17 +41,6 @@ def q_value(logits: ArrayLike, edges: ArrayLike, discount: float, tail: bool = F
     at_start = _running_sum(within[..., -1], exclusive=True)
     block_costs = jnp.sum(_in_blocks(_bin_discounts(edges, discount, tail)) * jnp.exp(-within), axis=-1)
     return -jnp.sum(jnp.exp(-at_start) * block_costs, axis=-1)
-
-
-def log_arrival_value(logits: jax.Array, edges: jax.Array, discount: float) -> jax.Array:
-    """log E[γᵀ] / (1 − γ), where a miss counts as γᵀ = 0: logits [..., K+1] -> [...].
-
-    E[γᵀ] is 1 + (1 − γ)Q with the tail, so this ranks actions as that Q does, and is about −T where arrival is sure.
-    But where arrival is unlikely Q is flat, and this is not.
-    """
-    # Pr(T in bin j) = σ(logitⱼ) S(bⱼ₋₁) = exp(logitⱼ) S(bⱼ).
-    log_chances = logits - _running_sum(softplus(logits))
-    return jax.nn.logsumexp(log_chances + edges * np.log(discount), axis=-1) / (1 - discount)
 
 
 def _in_blocks(bins: jax.Array) -> jax.Array:
