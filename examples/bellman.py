@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxgcrl_srl import ActorCritic, Extensions
+from jaxgcrl_srl import ActorCritic
 
 
 class Batch(NamedTuple):
@@ -37,13 +37,24 @@ class QNetwork(nn.Module):
 
 
 @dataclass(frozen=True, kw_only=True)
-class BellmanCritic(ActorCritic):
+class Bellman(ActorCritic):
     """Q is the logit of the discounted probability of reaching the goal."""
 
     discounting: float = 0.98
     random_share: float = 0.25
     tau: float = 0.05
     """How far the target network moves toward the critic at each update."""
+
+    # `cpu` also gives it the extensions that suit any critic. This Q is a logit, so it needs a small weight on Z.
+    presets: ClassVar = {
+        "cpu": {
+            "episode_length": 250,
+            "chunk": 4,
+            "total_env_steps": 300_000,
+            "steps_per_update": 40,
+            "termination_critic": 10,
+        }
+    }
 
     def init_critic(self, task: Any, key: jax.Array) -> Any:
         sizes = task.state_dim, self.action_size(task), task.goal_size
@@ -79,10 +90,3 @@ class BellmanCritic(ActorCritic):
         learner, metrics = super().update(task, learner, batch._replace(target=target), key)
         moved = optax.incremental_update(learner.params["critic"], params["target"], self.tau)
         return learner.replace(params=learner.params | {"target": moved}), metrics
-
-
-@dataclass(frozen=True, kw_only=True)
-class Bellman(Extensions, BellmanCritic):
-    """With the package's extensions, which `cpu` turns on. Without them it seldom gets round a wall."""
-
-    presets: ClassVar = {"cpu": {"episode_length": 250, "chunk": 4, "total_env_steps": 300_000, "steps_per_update": 40}}

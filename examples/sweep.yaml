@@ -6,5 +6,5 @@ method: grid
 metric: {name: eval/episode_success, goal: maximize}
 parameters:
   critic_lr: {values: [0.0003, 0.001]}
-  mind_falls: {values: [true, false]}
+  fixed_starts: {values: [true, false]}
   seed: {values: [0, 1, 2]}

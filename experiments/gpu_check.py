@@ -31,7 +31,7 @@ def main(
         minutes: What has not ended by then is stopped, and the report says so.
     """
     deadline, passed = time.monotonic() + 60 * minutes, True
-    brief = "train --env ant_big_maze --preset cpu --total-env-steps 6e5 --anneal-steps 6e5 --num-evals 3 --run-dir run"
+    brief = "train --env ant_big_maze --preset cpu --total-env-steps 6e5 --num-evals 3 --run-dir run"
     on_mjx = "train --preset smoke --no-fast-physics --run-dir mjx --env"
     paper = "compare --estimate --agents srl --envs ant_big_maze --depths 4 32 --seeds 0 --out paper"
     stages = {

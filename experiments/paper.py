@@ -4,11 +4,10 @@ python experiments/paper.py twelve [--preset smoke] [--estimate] [--slurm --part
 """
 
 import sys
-from itertools import takewhile
 from typing import NamedTuple
 
 from jaxgcrl_srl import cli
-from jaxgcrl_srl.cli.flags import each_flag_once, last_value
+from jaxgcrl_srl.cli.flags import each_flag_once, words_by_setting
 
 _TWELVE = (
     "ant_u4_maze ant_u5_maze ant_u6_maze ant_u7_maze ant_big_maze ant_hardest_maze "
@@ -68,12 +67,12 @@ EXPERIMENTS = {
 
 def commands(name: str, extra: list[str]) -> list[list[str]]:
     """The user's flags come last, so they win."""
-    experiment, preset = EXPERIMENTS[name], last_value(extra, "--preset") or "paper"
+    experiment, preset = EXPERIMENTS[name], words_by_setting(extra).get("preset", ["paper"])[-1]
     sizes = {"paper": f"--seeds 0 1 2 3 {experiment.at_full_size}", "smoke": f"--seeds 0 {experiment.at_smoke_size}"}
     ours = f"{experiment.grid} {sizes.get(preset, '')} --out runs/{name}_{preset}"
     if not (experiment.has_deeper_crl and preset == "paper"):
         return [["compare", *each_flag_once([*ours.split(), *extra])]]
-    given = takewhile(lambda word: word[0] != "-", extra[extra.index("--agents") + 1 :]) if "--agents" in extra else ()
+    given = words_by_setting(extra).get("agents", ())
     grids = {agent: ours + " --depths 64" * (agent == "scaled_crl") for agent in list(given) or ("srl", "scaled_crl")}
     return [["compare", *each_flag_once([*grid.split(), *extra, "--agents", agent])] for agent, grid in grids.items()]
 
@@ -86,7 +85,7 @@ def main(arguments: list[str]) -> int:
         if status := cli.run(words):
             return status
     if not {"--dry-run", "--estimate"} & set(words):
-        print(f"The figure is {last_value(words, '--out')}/figures/{EXPERIMENTS[arguments[0]].figure}.pdf")
+        print(f"The figure is {words_by_setting(words)['out'][-1]}/figures/{EXPERIMENTS[arguments[0]].figure}.pdf")
     return 0
 
 

@@ -6,35 +6,41 @@ A page asks for one with `<!-- table: scores big_maze -->` and `<!-- end -->`. A
 With `last=5` there, a run is scored by the mean of its last five evaluations.
 """
 
+import os
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 
-from jaxgcrl_srl import SRL
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
 from jaxgcrl_srl.reports.reading import read_study
-from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY
+from jaxgcrl_srl.reports.runs import GOAL_OCCUPANCY, SUCCESS_RATE, Study
+from jaxgcrl_srl.reports.style import Style
 from jaxgcrl_srl.reports.tables import Record, comparisons_table, results_table, summarise
-from jaxgcrl_srl.settings.fields import defaults_of
-from jaxgcrl_srl.settings.merge import default_name
-from jaxgcrl_srl.settings.run import RunSettings
+from jaxgcrl_srl.settings.merge import default_name, resolve
 from jaxgcrl_srl.store.migrations import Config
 
 _ROOT = Path(__file__).parents[1]
 _RESULTS = _ROOT / "experiments" / "results"
 _MARKED = re.compile(r"(<!-- table: (.*?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PRESETS = ("paper", "small", "cpu", "smoke")
-# The README gives their sources.
+# The published SRL, and the best published score of any method. The README gives their sources.
+_ANY_ANT_MAZE = "about 800\\*", "about 800, SRL\\*"
 _PUBLISHED = {
-    **{"ant_big_maze": "801, SRL", "ant_u4_maze": "834, SRL", "ant_u5_maze": "768, SRL"},
-    **dict.fromkeys(("ant_u6_maze", "ant_u7_maze"), "about 800, SRL\\*"),
-    **{"ant_hardest_maze": "706, SRL", "humanoid_published": "557, SRL"},
-    **{"humanoid_u_maze": "187, ChronoSRL", "humanoid_big_maze": "25, ChronoSRL", "arm_push_easy": "about 800, SRL\\*"},
-    **{"arm_push_hard": "410, scaled CRL†", "arm_binpick_hard": "219, scaled CRL†"},
+    "ant_big_maze": ("801", "860, ChronoSRL"),
+    "ant_u4_maze": ("834", "861, ChronoSRL"),
+    "ant_u5_maze": ("768", "796, ChronoSRL"),
+    "ant_u6_maze": _ANY_ANT_MAZE,
+    "ant_u7_maze": _ANY_ANT_MAZE,
+    "ant_hardest_maze": ("706", "789, ChronoSRL"),
+    "humanoid_published": ("557", "843, ChronoSRL"),
+    "humanoid_u_maze": ("", "240, Hyperbolic CRL‡"),
+    "humanoid_big_maze": ("", "59, scaled CRL†"),
+    "arm_push_easy": ("about 800\\*", "about 900, SRL\\*"),
+    "arm_push_hard": ("", "410, scaled CRL†"),
+    "arm_binpick_hard": ("", "219, scaled CRL†"),
 }
 Rows = Iterable[Sequence[Any]]
 
@@ -44,57 +50,68 @@ def scores(*folders: str, last: int = 1) -> Rows:
     yield "task", "steps", "minutes", "seeds", "GO by seed", "mean GO ± SD", "SR by seed"
     rows = [row for folder in folders for row in _results(folder, last)]
     for config, name, result in sorted(rows, key=lambda row: (row[0]["env"], row[0]["maze_size_scaling"] or 0)):
-        mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
         yield (
             name,
-            f"{round(config['total_env_steps'] / 1e6, 2):g}M",
+            _steps(config),
             _minutes(result),
             _listed(result["seeds"], 0),
             _listed(result["goal_occupancy_by_seed"], 0),
-            f"**{mean:.0f}**" + ("" if spread is None else f" ± {spread:.0f}"),
+            _mean_and_spread(result),
             _listed(result["success_rate_by_seed"], 2),
         )
 
 
-def ablation(folder: str) -> Rows:
-    """Single runs, each named by what it lacks, best first."""
-    yield "run", "GO", "SR"
-    for config, _, result in sorted(_results(folder), key=lambda row: -row[2]["goal_occupancy_mean"]):
-        name = config["exp_name"].replace("_", " ") if config["exp_name"].startswith("no_") else "**whole**"
-        yield name, f"{result['goal_occupancy_mean']:.0f}", f"{result['success_rate_mean']:.2f}"
+def ablation(folder: str, last: int = 1) -> Rows:
+    """Each variant is named by what it lacks. The mean over a whole run shows how soon it learns."""
+    yield "run", "GO by seed", "SR by seed", "mean GO over the run, by seed"
+    groups = sorted(_study(folder, last).groups, key=lambda group: (bool(group.name), -group.scores(GOAL_OCCUPANCY).mean()))
+    for group in groups:
+        name = f"without `{flag(group.name.removeprefix('no_'))}`" if group.name else "**the full method**"
+        areas = (run.series(GOAL_OCCUPANCY).mean() for run in group.finished)
+        yield name, _listed(group.scores(GOAL_OCCUPANCY), 0), _listed(group.scores(SUCCESS_RATE), 2), _listed(areas, 0)
 
 
-def twelve(*folders: str) -> Rows:
-    yield "task", "our GO", "success rate", "minutes", "seeds", "published GO"
-    ours = {config["env"]: result for folder in folders for config, _, result in _results(folder)}
+def twelve(*folders: str, last: int = 1) -> Rows:
+    """A later folder's result for a task takes the place of an earlier one's."""
+    yield "task", "our GO ± SD", "success rate", "seeds", "steps", "minutes", "published SRL", "best published"
+    ours = {config["env"]: (config, result) for folder in folders for config, _, result in _results(folder, last)}
     for env, published in _PUBLISHED.items():
-        if result := ours.get(env):
-            success = result["success_rate_mean"]
-            verdict = ", not learned" if success < 0.1 else ", learned in part" if success < 0.5 else ""
-            occupancy = f"**{result['goal_occupancy_mean']:.0f}**{verdict}"
-            yield f"`{env}`", occupancy, f"{success:.2f}", _minutes(result), result["num_seeds"], published
-        else:
-            yield f"`{env}`", "not learned", "", "", "", published
+        config, result = ours[env]
+        name = f"`{env}`" + " §" * bool(config.get("retired"))
+        scores = _mean_and_spread(result), f"{result['success_rate_mean']:.2f}", result["num_seeds"]
+        yield name, *scores, _steps(config), _minutes(result), *published
 
 
 def report(folder: str, last: int = 1) -> Rows:
     """The table that `jaxgcrl report` prints."""
-    return results_table(summarise(read_study(_RESULTS / folder, last)))
+    return results_table(summarise(_study(folder, last), Style()))
 
 
 def tests(folder: str, last: int = 1) -> Rows:
     """Its tests between agents."""
-    return comparisons_table(summarise(read_study(_RESULTS / folder, last)))
+    return comparisons_table(summarise(_study(folder, last), Style()))
+
+
+def _study(folder: str, last: int) -> Study:
+    return read_study(_RESULTS / folder, Style(last=last))
+
+
+def _mean_and_spread(result: Record) -> str:
+    mean, spread = result["goal_occupancy_mean"], result["goal_occupancy_std"]
+    return f"**{mean:.0f}**" + ("" if spread is None else f" ± {spread:.0f}")
+
+
+def _steps(config: Config) -> str:
+    return f"{round(config['total_env_steps'] / 1e6, 2):g}M"
 
 
 def trials(folder: str, agent: str, last: int = 1) -> Rows:
     """An agent's single runs, best first by their last few evaluations, with the settings in which they differ."""
-    study = read_study(_RESULTS / folder, last)
+    study = _study(folder, last)
     groups = [group for group in study.groups if group.settings["agent"] == agent]
     groups.sort(key=lambda group: -group.scores(GOAL_OCCUPANCY).mean())
     best = groups[0].settings
-    # A body's layout follows from --body-frame.
-    names = [name for name in study.varying() if name != "body_layout"]
+    names = study.varying()
     changes = [[name for name in names if group.settings.get(name) != best.get(name)] for group in groups]
     changes[0] = sorted(set().union(*changes))
     yield "the best trial, and what each other changes", "GO"
@@ -115,21 +132,18 @@ def ratios(name: str) -> Rows:
 
 def presets(env: str, *names: str) -> Rows:
     """Some of SRL's settings under each preset."""
-    entry = BUILT_IN_ENVS[env]
     yield "preset", *(f"`{flag(name)}`" for name in names)
     for preset in _PRESETS:
-        settings = defaults_of(RunSettings, SRL) | SRL.preset(preset, entry, entry.sizes.action)
+        configuration = resolve({"env": env, "preset": preset, "run_dir": os.devnull})
+        settings = vars(configuration.run) | vars(configuration.agent)
         yield f"`{preset}`", *(_shown(settings[name]) for name in names)
 
 
 def _results(folder: str, last: int = 1) -> Iterator[tuple[Config, str, Record]]:
     """For each group of seeds: its settings, its name, and what `jaxgcrl report --json` says of it."""
-    study = read_study(_RESULTS / folder, last)
-    for group, result in zip(study.groups, summarise(study).results, strict=True):
+    study = _study(folder, last)
+    for group, result in zip(study.groups, summarise(study, Style()).results, strict=True):
         config = group.finished[0].config
-        # A run's own GO counts actions, and the manual's counts steps.
-        for key in (f"goal_occupancy_{part}" for part in ("mean", "std", "by_seed")):
-            result[key] = result[key] and np.multiply(result[key], config["action_repeat"])
         seconds = [run.rows[-1]["training/walltime"] for run in group.finished]
         yield config, _name(config, study.varying()), result | {"seconds": seconds}
 
@@ -139,9 +153,6 @@ def _name(config: Config, varying: Collection[str]) -> str:
     name = f"`{Path(config['env']).name}`" + (f" at scale {scale:g}" if entry and scale != entry.scale else "")
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
     marks = {
-        "search": config.get("landmarks"),
-        "backup": config.get("backup") and not config.get("landmarks"),
-        f"H = {config.get('horizon', 0):,}": config.get("backup") and entry and scale != entry.scale,
         config["title"]: config["title"] != "SRL+" or "agent" in varying,
         config["exp_name"].replace("_", " "): config["exp_name"] != default_name(config["agent"], config["env"]),
         "pretrained": config.get("init_from"),

@@ -12,12 +12,11 @@ from . import loading as _loading
 if _typing.TYPE_CHECKING:
     from .api import *  # noqa: F403
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [  # noqa: F405
     "SRL",
     "ActorCritic",
     "ChronoSRL",
-    "Extensions",
     "RunError",
     "ScaledCRL",
     "Stopped",

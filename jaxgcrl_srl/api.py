@@ -4,9 +4,8 @@ from functools import partial
 from typing import Any
 
 from .upstream import hook  # isort: skip  (first, because it makes JaxGCRL importable)
-from .agents.base import ActorCritic
+from .agents.actor_critic import ActorCritic
 from .agents.chrono_srl import ChronoSRL
-from .agents.extensions import Extensions
 from .agents.registry import register_agent
 from .agents.scaled_crl import ScaledCRL
 from .agents.srl import SRL

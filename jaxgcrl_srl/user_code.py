@@ -11,7 +11,7 @@ import importlib.util
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -65,6 +65,11 @@ def distinct_names(references: Iterable[str]) -> dict[str, str]:
         return "/".join(own[-next((n for n, enough in enumerate(is_enough, 1) if enough), len(own)) :])
 
     return {name: shortest(own) for name, own in parts.items()}
+
+
+def in_its_own_case(name: str, built_in: Container[str]) -> str:
+    """A built-in name matches in any letter case."""
+    return name.lower() if name.lower() in built_in else name
 
 
 def snake_case(name: str) -> str:

@@ -59,11 +59,13 @@ def jaxgcrl(capsys):
 
 @pytest.fixture
 def planned(monkeypatch):
-    """`train`, as far as the config.json that it would write."""
+    """`train`, as far as the config.json that it would write, and a first row."""
 
     def write_config(runner):
         with runner._claimed(1) as config:
             runner.folder.write_config(config)
+            runner.folder.write_rows([{"step": 0}])
 
+    monkeypatch.setattr(LoopRunner, "_doubts", lambda _: [])
     monkeypatch.setattr(LoopRunner, "train", write_config)
     return lambda *arguments, **settings: train(*arguments, **settings).config

@@ -13,7 +13,7 @@ from jaxgcrl_srl.store.checkpoints import Checkpoints
 
 # One tiny run that most tests share, so that it is compiled once.
 TOY = "--env toys:Point --preset smoke --depth 1"
-_TIMINGS = ("training/sps", "training/walltime", "eval/epoch_eval_time")
+_TIMINGS = ("training/sps", "training/walltime", "eval/epoch_eval_time", "training/seeds_together")
 
 
 def rows(folder):

@@ -1,4 +1,4 @@
-"""A user's agent as it was written against release 7c39a27. It must keep working as it stands: never edit it."""
+"""A user's agent from release 7c39a27, with the changelog's one upgrade step: `Extensions` is gone from its bases."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxgcrl_srl import ActorCritic, Extensions
+from jaxgcrl_srl import ActorCritic
 
 
 class Batch(NamedTuple):
@@ -79,7 +79,7 @@ class BellmanCritic(ActorCritic):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bellman(Extensions, BellmanCritic):
+class Bellman(BellmanCritic):
     """With the package's extensions, which `cpu` turns on. Without them it seldom gets round a wall."""
 
     presets: ClassVar = {"cpu": {"episode_length": 250, "chunk": 4, "total_env_steps": 300_000, "steps_per_update": 40}}

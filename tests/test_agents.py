@@ -1,9 +1,8 @@
 """The networks, the losses, and the settings that the presets give."""
 
-import json
 import re
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 
 import flax.linen as nn
@@ -12,33 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from brax.envs import Wrapper
 from flax.training.train_state import TrainState
 from helpers import configured
 from jax.flatten_util import ravel_pytree
 from jaxgcrl.agents.crl import crl, losses
 from scipy import stats
-from scipy.spatial.transform import Rotation
 
-from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, make_env
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError
+from jaxgcrl_srl.agents.chrono_srl import OccupancyLabels
 from jaxgcrl_srl.agents.paper_srl import SurvivalBatch
 from jaxgcrl_srl.agents.scaled_crl import ContrastiveBatch, all_energies
-from jaxgcrl_srl.agents.srl import OccupancyLabels
-from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
-from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.envs.task import Facts, Task
 from jaxgcrl_srl.networks import layers
 from jaxgcrl_srl.networks.actor import squashed_sample
-from jaxgcrl_srl.networks.features import (
-    Body,
-    BodyFeatures,
-    LocalFeatures,
-    RelativeFeatures,
-    body_layout,
-    egocentric_features,
-    no_moments,
-    normalised,
-    with_batch,
-)
 from jaxgcrl_srl.networks.layers import Trunk, layer
 from jaxgcrl_srl.training.algorithm import Schedule
 from jaxgcrl_srl.training.devices import REPEATED, SPLIT, Devices
@@ -91,66 +76,16 @@ def test_the_actions_density_is_that_of_a_squashed_gaussian():
     assert_close(log_density, np.log(density).sum(-1), atol=1e-3)
 
 
-def test_egocentric_features_are_those_of_the_robot_turned_to_face_along_x():
-    random, ant = np.random.default_rng(0), Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
-    # A tilt about a horizontal axis, and then a turn about the vertical.
-    tilt, turn = Rotation.from_rotvec([0.3, -0.4, 0]), Rotation.from_rotvec([0, 0, 2.5])
-    facing_x, offset = random.normal(size=29), np.array([1.5, 2.0, 0])
-    state = np.r_[7, -3, facing_x[2], np.roll((turn * tilt).as_quat(), 1), facing_x[7:]]
-    state[15:18] = turn.apply(facing_x[15:18])
-    features, up = egocentric_features(ant), tilt.inv().apply([0, 0, 1]) - [0, 0, 1]
-    assert_close(features.state(jnp.array(state)), np.r_[facing_x[2], 4 * up, facing_x[7:]], atol=1e-5)
-    goal = jnp.array(state[:2] + turn.apply(offset)[:2])
-    assert_close(features.goal_from(jnp.array(state), goal), np.array([9 / 6, 12 / 6, np.log(6)]), atol=1e-5)
-    assert np.flatnonzero(features.left_raw).tolist() == [0, 1, 3, 4, 5, 6, 15, 16]
-
-
-def test_the_body_frame_gives_places_on_the_scale_of_the_data():
-    def place_features(cell):
-        moments = {"mean": np.r_[3 * cell, 2 * cell, np.zeros(27)], "variance": np.full(29, 4.0 * cell**2)}
-        features = BodyFeatures(Task(29, 8, (0, 1), 0.5, moments=moments), Body(15, 15, 14), is_placed=True)
-        # Turned a quarter to the left, so that the world's x is to its right.
-        state = jnp.zeros(29).at[:7].set(np.array([5 * cell, 2 * cell, 0, 0.5**0.5, 0, 0, 0.5**0.5]))
-        return np.r_[features.state(state)[-4:], features.goal_from(state, jnp.array([3.0, 0]) * cell)[:2]]
-
-    for cell in (100, 400):
-        assert_close(place_features(cell), np.array([2, 0, 0, -2, 0, -2]), atol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("env", "layout"), [("ant_u_maze", (15, 15, 14)), ("humanoid", (24, 26, 23))])
-def test_the_bodys_layout_comes_from_the_model(env, layout):
-    assert body_layout(make_env(env)) == layout
-
-
-@pytest.mark.slow
-def test_egocentric_is_refused_unless_the_state_is_laid_out_as_the_ants():
-    agent, ant = SRL(relative_goals=True, hide_position=True, egocentric=True), make_env("ant")
-    assert agent.for_env(ant).egocentric
-    shuffled = Wrapper(ant)
-    shuffled.reset = lambda key: (start := ant.reset(key)).replace(obs=start.obs[::-1])
-    for env in (shuffled, make_env("simple_u_maze")):
-        with pytest.raises(UserError, match="--no-egocentric"):
-            agent.for_env(env)
-
-
-def test_relative_goals_are_a_direction_and_a_size():
-    features, state = RelativeFeatures(TASK), jnp.array([1.0, 9.0, 2.0])
-    assert_close(features.state(state), np.array([0.2, 9, 0.4]))
-    assert_close(features.goal_from(state, jnp.array([2.5, 4.0])), np.array([0.5, 0.8, 9 / 6, 12 / 6, np.log(6)]))
-    assert_close(LocalFeatures(TASK).state(state), np.array([9.0]))
-    assert_close(LocalFeatures(TASK).goal_from(state + 7, jnp.array([9.5, 11.0])), np.array([9 / 6, 12 / 6, np.log(6)]))
-
-
 @pytest.mark.parametrize("hidden", [True, False])
 def test_without_positions_scaled_crls_loss_is_the_same_wherever_each_sample_lies(hidden):
-    agent = ScaledCRL(depth=1, h_dim=8, relative_goals=True, hide_position=hidden)
-    critic, loss = jax.jit(agent.init_critic, static_argnums=0)(TASK, KEY), jax.jit(agent.critic_loss, static_argnums=0)
+    agent = ScaledCRL(depth=1, h_dim=8, relative_goals=True)
+    task = replace(TASK, facts=Facts(open_ground=hidden))
+    critic, loss = jax.jit(agent.init_critic, static_argnums=0)(task, KEY), jax.jit(agent.critic_loss, static_argnums=0)
 
     def moved_by(shift):
         state, goal = normal(16, 3), normal(1, 16, 2)[0] + shift
         state[:, TASK.goal_indices] += shift
-        return float(loss(TASK, critic, ContrastiveBatch(state, normal(16, 2), goal, goal))[0])
+        return float(loss(task, critic, ContrastiveBatch(state, normal(16, 2), goal, goal))[0])
 
     assert (moved_by(9 * normal(16, 2)) == pytest.approx(moved_by(0), rel=1e-4)) == hidden
 
@@ -196,15 +131,6 @@ def test_the_cosine_energy_and_binary_nce_are_what_their_names_say():
     assert_close(contrastive_loss("binary_nce", jnp.full((2, 2), np.log(3))), -(np.log(0.75) + np.log(0.25)) / 2)
 
 
-def test_states_are_standardised_by_all_the_batches_so_far_but_for_the_goals_coordinates():
-    batches, moments = 100 + 3 * normal(5, 8, 3) + np.arange(5)[:, None, None], no_moments(TASK)
-    for batch in batches:
-        moments = with_batch(moments, batch)
-    states = batches.reshape(-1, 3)
-    expected = np.stack([states[:, 0], stats.zscore(states[:, 1]), states[:, 2]], axis=1)
-    assert_close(normalised(TASK.is_goal_coordinate, moments, states), expected, atol=1e-4)
-
-
 def survival_batch(dwell):
     times = np.arange(16) % 7
     return SurvivalBatch(normal(16, 3), normal(16, 2), normal(16, dwell, 2), times, times % 2 == 0)
@@ -215,8 +141,10 @@ def test_an_update_equals_three_separate_steps_on_the_papers_losses():
 
     def actor_loss(actor, critic):
         goal = batch.goals[:, 0]
-        action, log_density = squashed_sample(*agent._policy(TASK, actor, batch.state, goal), KEY)
-        hazards = jax.nn.sigmoid(agent.logits(TASK, critic, batch.state, action, jnp.stack([goal, goal], axis=1)))
+        action, log_density = squashed_sample(*agent.policy(TASK, actor, batch.state, goal), KEY)
+        hazards = jax.nn.sigmoid(
+            agent.predict(TASK, critic, batch.state, action, jnp.stack([goal, goal], axis=1)).logits
+        )
         q = -jnp.cumprod(1 - hazards, axis=1)[:, :6] @ 0.999 ** jnp.arange(6)
         return jnp.mean(log_density - q), -log_density.mean()
 
@@ -232,24 +160,10 @@ def test_an_update_equals_three_separate_steps_on_the_papers_losses():
     assert_close(*both())
 
 
-def test_an_agent_acts_with_the_average_of_its_actors():
-    plain = SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, policy_lr=0.1)
-    agent, observations = plain.replace(actor_averaging=0.75), normal(4, 5)
-
-    @jax.jit
-    def both():
-        before = agent.init(TASK, KEY)
-        after = agent.update(TASK, before, survival_batch(1), KEY)[0].params
-        average = jax.tree.map(lambda old, new: 0.75 * old + 0.25 * new, before.params["actor"], after["actor"])
-        return agent.act(TASK, after, observations), plain.act(TASK, {"actor": average}, observations)
-
-    assert_close(*both())
-
-
 @pytest.mark.parametrize(
     ("agent", "batch"),
     [
-        (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, log_value=True, standard_states=True), survival_batch(1)),
+        (SRL(depth=1, h_dim=8, repr_dim=4, horizon=6, relative_goals=True), survival_batch(1)),
         (ScaledCRL(depth=1, h_dim=8), ContrastiveBatch(normal(16, 3), normal(16, 2), *normal(2, 16, 2))),
     ],
 )
@@ -260,7 +174,7 @@ def test_an_update_on_two_devices_equals_the_update_on_one(agent, batch):
     whole, whole_metrics = update(learner, batch)
     assert len(split.params["log_alpha"].devices()) == 2
     assert_close((split.optimiser, split_metrics), (whole.optimiser, whole_metrics), atol=1e-6)
-    if agent._splits_batch:
+    if agent.loss_is_a_mean_of_rows:
         # As the trainer runs it. Each device then draws the actor's noise for itself, so only the critic must agree.
         each = devices.each(lambda key, *inputs: agent.update(TASK, *inputs, key), REPEATED, SPLIT, result=REPEATED)
         assert_close(jax.jit(each)(KEY, learner, batch)[0].optimiser["critic"], whole.optimiser["critic"], atol=1e-6)
@@ -279,61 +193,19 @@ def test_an_update_on_two_devices_equals_the_update_on_one(agent, batch):
 def test_the_default_preset_is_the_papers(env, dwell, batch_size, discounting):
     configuration = configured(["--env", env])
     expected = {"dwell": dwell, "batch_size": batch_size, "discounting": discounting, "h_dim": 256, "horizon": 1000}
-    expected |= {"policy_lr": 3e-4, "critic_lr": 3e-4, "steps_per_update": 40, "unroll_length": 62, "tail": False}
+    expected |= {
+        "policy_lr": 3e-4,
+        "critic_lr": 3e-4,
+        "steps_per_update": 65.6 if env == "humanoid_u_maze" else 40,
+        "unroll_length": 62,
+        "tail": False,
+    }
     expected |= {"min_replay_size": 1000, "max_replay_size": 10_000, "censoring": "horizon", "num_envs": 512}
     expected |= {"current_share": 0.05, "random_share": 0.1, "total_env_steps": 10**8, "episode_length": 1000}
     expected |= {"fast_physics": True}
-    expected |= {"sample_window": 1000, "random_goals": "window", "fixed_starts": True, "chunk": 1, "landmarks": 0}
+    expected |= {"sample_window": 1000, "random_goals": "window", "fixed_starts": True, "chunk": 1}
     assert configuration.agent.full_title == "SRL"
     assert expected.items() <= (vars(configuration.run) | vars(configuration.agent)).items()
-
-
-@pytest.mark.parametrize(("ant", "humanoid"), [("ant", "humanoid_published"), ("ant_u_maze", "humanoid_big_maze")])
-def test_walkers_share_their_extensions_and_the_weight_on_not_falling(ant, humanoid):
-    one, other = (configured(f"--env {env} --preset cpu") for env in (ant, humanoid))
-    assert set(one.agent.extensions) ^ set(other.agent.extensions) <= {"--chunk", "--impulse-cost"}
-    assert one.agent.termination_critic == other.agent.termination_critic > 0
-
-
-@pytest.mark.parametrize(
-    ("env", "steps", "annealed"),
-    [("cheetah", 3e6, 3e6), ("humanoid_published", 5e6, 3e6), ("humanoid_big_maze", 5e6, 3e6)],
-)
-def test_the_cpu_presets_length_and_how_long_its_rates_fall(env, steps, annealed):
-    configuration = configured(f"--env {env} --preset cpu")
-    assert (configuration.run.total_env_steps, configuration.agent.anneal_steps) == (steps, annealed)
-
-
-def test_a_robots_row_of_a_preset_lies_over_that_of_its_kind_of_task():
-    point, cheetah = (configured(f"--env {env} --preset cpu").agent for env in ("simple_big_maze", "cheetah"))
-    assert (point.next_goal_chance, cheetah.next_goal_chance, point.landmarks) == (0.05, 0.2, 256)
-    assert point.anneal_steps == 2_000_000
-    assert not configured("--env ant_ball_u_maze --preset cpu").agent.impulse_cost
-
-
-@pytest.mark.parametrize(
-    ("env", "steps", "train_episode_length"),
-    [
-        *((env, 5e6, None) for env in ("ant_u_maze", "ant_u4_maze")),
-        *((env, 1e7, 3000) for env in ("ant_u7_maze", "ant_hardest_maze", "ant_big_maze --maze-size-scaling 5")),
-    ],
-)
-def test_the_ants_critic_finds_the_way_and_long_routes_get_long_episodes(env, steps, train_episode_length):
-    chosen, in_big_maze = (configured(f"--env {name} --preset cpu") for name in (env, "ant_big_maze"))
-    assert chosen.agent.backup and not chosen.agent.landmarks
-    assert (chosen.run.total_env_steps, chosen.run.train_episode_length) == (steps, train_episode_length)
-    assert chosen.agent.replace(give_up_chance=0.0, anneal_steps=5_000_000) == in_big_maze.agent
-
-
-@pytest.mark.parametrize("env", ["ant_maze --maze-file m", "ant_big_maze_eval", "ant_u5_maze_eval"])
-def test_the_ant_searches_where_goals_may_all_be_far_and_a_file_gives_it_the_backup(env):
-    Path("m").write_text("R.G")
-    usual, examples = configured(f"--env {env} --preset cpu"), Path(__file__).parents[1] / "examples"
-    searching, with_no_map = (
-        configured(["--env", *env.split(), "--config", str(examples / name)]) for name in ("search.toml", "no_map.toml")
-    )
-    assert usual.agent.landmarks and (usual.agent, usual.run) == (searching.agent, searching.run)
-    assert with_no_map.agent == configured("--env ant_u5_maze --preset cpu").agent
 
 
 def test_a_presets_horizon_gives_way_to_more_bins():
@@ -342,40 +214,9 @@ def test_a_presets_horizon_gives_way_to_more_bins():
         configured("--env ant --preset cpu --num-bins 500 --horizon 200")
 
 
-@pytest.mark.parametrize(("scale", "horizon"), [(8, 1000), (16, 3000)])
+@pytest.mark.parametrize(("scale", "horizon"), [(4, 1000), (16, 3000)])
 def test_the_horizon_grows_where_a_route_would_outlast_it(scale, horizon):
     assert configured(f"--env ant_big_maze --maze-size-scaling {scale} --preset cpu").agent.horizon == horizon
-
-
-@pytest.mark.parametrize("env", ["ant", "ant_big_maze", "ant_hardest_maze"])
-def test_the_example_file_gives_the_ant_the_search_of_the_last_release(env):
-    root = Path(__file__).parents[1]
-    searching = configured(["--env", env, "--config", str(root / "examples/search.toml")])
-    released = json.loads((root / "experiments/results/search/open/ant/srl_s11/config.json").read_text())
-    assert searching.agent == SRL(**{name: released[name] for name in vars(SRL()) if name in released})
-    assert (searching.run.total_env_steps, searching.run.train_episode_length) == (3e6, 3000)
-
-
-def test_a_subclass_that_cannot_have_the_backup_keeps_the_search():
-    own = type("Own", (SRL,), {"sample": lambda *_: None}).preset("cpu", BUILT_IN_ENVS["ant_big_maze"], 8)
-    assert own["landmarks"] and "backup" not in own
-
-
-def test_a_subclass_that_cannot_back_up_holds_an_arms_goal_by_the_occupancy_head():
-    own = type("Own", (SRL,), {"sample": lambda *_: None}).preset("cpu", BUILT_IN_ENVS["arm_push_easy"], 5)
-    assert "backup" not in own
-    assert (own["occupancy_head"], own["occupancy_weight"], own["dwell"]) == (True, 2, 20)
-    ours = configured("--env arm_push_easy --preset cpu").agent
-    assert (ours.backup, ours.occupancy_head, ours.occupancy_weight, ours.dwell) == (4, False, 0, 4)
-
-
-@pytest.mark.parametrize("preset", ["small", "cpu"])
-@pytest.mark.parametrize("env", ["ant", "ant_big_maze", "simple_u_maze", "humanoid", "arm_push_easy"])
-def test_a_preset_gives_every_agent_the_same_number_of_steps(preset, env):
-    runs = (
-        configured(f"--agent {name} --env {env} --preset {preset}").run for name in ("srl", "scaled_crl", "chrono_srl")
-    )
-    assert len({run.total_env_steps for run in runs}) == 1
 
 
 @pytest.mark.parametrize(("name", "held", "reversed_"), [("impulse_cost", 1, 0), ("smoothness_cost", 0, 4)])
@@ -385,7 +226,7 @@ def test_one_cost_is_for_a_chunks_mean_action_and_the_other_for_its_changes(name
 
     def cost(second):
         action = jnp.concatenate([first, second], axis=-1)
-        free, charged = (each.objective(TASK, critic, batch, action) for each in (plain, plain.replace(**{name: 3})))
+        free, charged = (each.objective(TASK, critic, batch, action) for each in (plain, replace(plain, **{name: 3})))
         return free - charged
 
     assert_close(cost(-first), 3 * reversed_ * (first**2).sum(axis=1), atol=1e-4)
@@ -399,30 +240,6 @@ def test_small_is_the_published_method_with_its_sampling(agent, env):
     method = ("dwell", "discounting", "sample_window", "random_goals", "fixed_starts", "random_share", "encoder_stem")
     assert [getattr(small, name, None) for name in method] == [getattr(paper, name, None) for name in method]
     assert (small.extensions, small.h_dim) == ([], 64)
-
-
-@pytest.mark.parametrize(
-    ("env", "has_routes", "train_episode_length"),
-    [
-        *((env, True, None) for env in ("cheetah", "simple_u_maze", "toys:Walker")),
-        *((env, False, None) for env in ("ant_push", "ant_ball_u_maze", "toys:Point")),
-        *((env, False, 100) for env in ("arm_push_easy", "pusher_easy", "reacher")),
-    ],
-)
-def test_the_kind_of_task_decides_what_cpu_turns_on(env, has_routes, train_episode_length):
-    for agent in ("srl", "scaled_crl"):
-        configuration = configured(f"--agent {agent} --env {env} --preset cpu")
-        routes = {"--landmarks", "--hide-position", "--next-goal-chance", "--give-up-chance"}
-        assert routes & set(configuration.agent.extensions) == (routes if has_routes else set())
-        assert (configuration.run.train_episode_length, configuration.run.episode_length) == (
-            train_episode_length,
-            1000,
-        )
-
-
-def test_the_ant_with_a_ball_has_the_open_ants_recipe_and_a_hand():
-    alone, with_a_ball = (SRL.preset("cpu", BUILT_IN_ENVS[env], 8) for env in ("ant", "ant_ball"))
-    assert {name for name in with_a_ball if with_a_ball[name] != alone.get(name)} == {"hand_indices"}
 
 
 def test_annealing_takes_the_networks_rates_to_a_tenth_and_leaves_the_temperatures():
@@ -455,13 +272,6 @@ def test_a_run_makes_at_least_the_steps_asked_for_however_the_flags_divide():
         assert evaluated[-1] == schedule.iterations
 
 
-@pytest.mark.parametrize("dwell", [1, 2, 8, 32])
-def test_next_goals_cut_no_more_stays_at_a_longer_dwell(dwell):
-    rate = SRL(dwell=dwell, next_goal_chance=0.05).next_goal_rate
-    assert 1 - (1 - rate) ** dwell == pytest.approx(0.05, abs=0.002)
-    assert ScaledCRL(next_goal_chance=0.05).next_goal_rate == 0.05
-
-
 @pytest.mark.parametrize(("depth", "count"), [(4, 722_217), (8, 1_385_257)])
 def test_the_critic_of_ant_big_maze_has_the_published_number_of_parameters(depth, count):
     ant = Task(state_dim=29, action_size=8, goal_indices=(0, 1), radius=0.5)
@@ -469,8 +279,9 @@ def test_the_critic_of_ant_big_maze_has_the_published_number_of_parameters(depth
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == count
 
 
-def test_the_published_humanoid_has_the_published_rate_of_updates():
-    configuration = configured("--env humanoid_published")
+@pytest.mark.parametrize("env", ["humanoid_published", "humanoid_u_maze"])
+def test_the_published_humanoids_have_the_published_rate_of_updates(env):
+    configuration = configured(f"--env {env}")
     assert Schedule.of(configuration.agent, configuration.run).updates_per_iteration == 484
 
 
@@ -482,13 +293,9 @@ def test_the_published_humanoid_has_the_published_rate_of_updates():
         (ScaledCRL(chunk=3), "scaled CRL+"),
         (ChronoSRL(h_dim=64), "ChronoSRL"),
         (ChronoSRL(chunk=3), "ChronoSRL+"),
-        *((SRL(**{name: True}), "SRL+") for name in ("relative_goals", "standard_states", "mind_falls", "log_value")),
-        *((SRL(**{name: 0.1}), "SRL+") for name in ("nearby_share", "future_discounting", "actor_averaging")),
-        *(
-            (SRL(**{name: 0.1}, fixed_starts=False), "SRL+")
-            for name in ("next_goal_chance", "give_up_chance", "actor_averaging")
-        ),
-        *((SRL(**{name: 2}), "SRL+") for name in ("chunk", "anneal_steps", "landmarks", "occupancy_head")),
+        (SRL(relative_goals=True), "SRL+"),
+        *((SRL(**{name: 0.1}), "SRL+") for name in ("explore_goals", "future_discounting", "commanded_share")),
+        *((SRL(**{name: 2}), "SRL+") for name in ("chunk", "anneal_steps", "backup")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -533,7 +340,7 @@ def test_chrono_srls_losses_and_objective_equal_plain_loops():
     assert total == pytest.approx(sum(expected.values()) + losses["hazard_loss"], rel=1e-4)
 
 
-def test_composing_parts_keeps_each_agents_own_defaults():
+def test_each_agent_has_its_own_defaults():
     assert (SRL().random_share, ScaledCRL().random_share) == (0.1, 0)
     assert (SRL().discounting, ScaledCRL().discounting, ChronoSRL().discounting) == (0.999, 0.99, 0.999)
     expected = {"chunk": 2, "future_discounting": 0.99, "repr_dim": 64, "random_share": 0.1, "occupancy_head": True}
@@ -561,7 +368,7 @@ def test_bfloat16_is_for_the_hidden_products_alone():
 def test_the_compute_dtype_reaches_the_actor_and_the_critic_and_is_no_extension(kind):
     agent, task = kind(depth=4, h_dim=8, compute_dtype="bfloat16"), Task(2, 1, (0,), 0.5)
     params = jax.eval_shape(lambda: agent.init(task, jax.random.PRNGKey(0))).params
-    acting = jax.make_jaxpr(lambda params: agent.act(task, params, jnp.zeros((1, 3))))(params)
+    acting = jax.make_jaxpr(lambda params: agent.act_chunk(task, params, jnp.zeros((1, 3))))(params)
     valuing = jax.make_jaxpr(lambda critic: agent.value(task, critic, *map(jnp.zeros, [(1, 2), (1, 1), (1, 1)])))
     assert "bf16" in str(acting) and "bf16" in str(valuing(params["critic"]))
     assert not agent.extensions and {str(leaf.dtype) for leaf in jax.tree.leaves(params)} == {"float32"}

@@ -1,6 +1,6 @@
 """The backup of the survival curve: against plain loops, and where dynamic programming gives the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,10 @@ from brax.envs import State
 from jaxgcrl.utils.config import RunConfig
 from toys import Point
 
-from jaxgcrl_srl import SRL
-from jaxgcrl_srl.agents.backup import Backup
+from jaxgcrl_srl import SRL, UserError, train
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.task import Task
-from jaxgcrl_srl.survival import backup_label, backup_steps, bin_edges, hazard_nll, soft_hazard_nll
+from jaxgcrl_srl.survival import backup_label, backup_steps, bin_edges, hazard_nll, soft_hazard_nll, survival_curve
 from jaxgcrl_srl.survival.hitting import first_match
 
 KEY = jax.random.PRNGKey(0)
@@ -49,18 +48,18 @@ def test_the_agents_target_is_that_of_a_plain_loop(dwell, chunk, backup):
     observation = np.concatenate([place[:, :-1], 0 * place[:, :-1]], axis=-1)
     stored = Transitions(observation, place[:, 1:], place[:, 1:], age, ended, terminated, np.zeros_like(ended))
     agent = SRL(depth=1, h_dim=8, repr_dim=4, horizon=20, num_bins=7, sample_window=0, random_goals="anywhere")
-    agent, size = agent.replace(dwell=dwell, chunk=chunk, backup=backup, random_share=1.0, current_share=0.0), 400
+    agent, size = replace(agent, dwell=dwell, chunk=chunk, backup=backup, random_share=1.0, current_share=0.0), 400
 
     @jax.jit
     def computed():
         replay, params = ReplayBuffer.empty(task, envs, steps, limit).add(stored, limit), agent.init(task, KEY).params
         params |= {"critic_target": jax.tree.map(lambda leaf: leaf + 0.3, params["critic"])}
-        batch, samples = agent._draw_for_update(task, replay, KEY, size, 0)
-        label = Backup(agent).prepare(task, params, batch, samples["backup"], KEY)[1].soft_label
+        batch = agent.sample(task, replay, KEY, size)
+        label = agent._completed_label(task, params, batch, jax.random.fold_in(KEY, 3))
         forecasts = []
         for state in (jnp.zeros((size, 1)), jnp.ones((size, 1))):
             action, _ = agent.sample_action(task, params["actor"], state, batch.actor_goal, jax.random.fold_in(KEY, 3))
-            forecasts.append(agent.logits(task, params["critic_target"], state, action, batch.goals))
+            forecasts.append(agent.predict(task, params["critic_target"], state, action, batch.goals).logits)
         return agent.draw(task, replay, jax.random.split(KEY)[0], size), batch, label, jnp.stack(forecasts)
 
     (drawn, batch, label, forecasts), edges, fates = jax.device_get(computed()), np.asarray(agent.edges), set()
@@ -134,7 +133,7 @@ def test_the_backups_fixed_point_is_the_truth(dwell):
 
 
 def test_two_shortcuts_that_the_backup_does_not_take_are_too_hopeful():
-    """docs/backup.md quotes these errors."""
+    """docs/srl-plus.md quotes these errors."""
     assert np.max(true_survival(1) - tabular_survival(1, is_bounded=True)) == pytest.approx(0.49, abs=0.01)
     assert np.max(true_survival(3) - tabular_survival(3, waits=False)) == pytest.approx(0.08, abs=0.01)
 
@@ -175,12 +174,15 @@ def learned_survival(env, episode_length, states, goal, **settings):
     The actor is not trained. No action changes anything here, so it could only exploit the critic's errors.
     """
     agent = SRL(depth=1, h_dim=32, repr_dim=8, basis_rank=8, horizon=HORIZON, batch_size=128, unroll_length=20)
-    agent = agent.replace(sample_window=0, random_goals="anywhere", fixed_starts=False, random_share=1, current_share=0)
-    agent = agent.replace(min_replay_size=20, max_replay_size=1000, critic_lr=1e-2, anneal_steps=64_000)
-    agent = agent.replace(policy_lr=1e-9, **settings)
+    agent = replace(
+        agent, sample_window=0, random_goals="anywhere", fixed_starts=False, random_share=1, current_share=0
+    )
+    agent = replace(agent, min_replay_size=20, max_replay_size=1000, critic_lr=1e-2, anneal_steps=64_000)
+    agent = replace(agent, policy_lr=1e-9, **settings)
     config = RunConfig("ant", 64_000, episode_length, num_envs=64, num_eval_envs=64, num_evals=1)
     params, states = agent.train_fn(config, env)[1], np.array(states, np.float32).reshape(len(states), -1)
-    return 1 - np.asarray(jax.jit(agent.forecast, static_argnums=0)(Task.of(env), params, states, 0 * states + goal))
+    logits = jax.jit(agent.hazards, static_argnums=0)(Task.of(env), params, states, 0 * states + goal)
+    return np.asarray(survival_curve(logits, agent.edges))
 
 
 @pytest.mark.slow
@@ -197,12 +199,11 @@ def test_the_critic_forecasts_an_arrival_later_than_any_episode_lasts():
     assert np.sum(learned > 0.5, axis=1).tolist() == [11, 7, 3, HORIZON + 1]
 
 
-def test_an_agent_with_its_own_sample_is_told_that_it_gets_no_backup(caplog):
+def test_an_agent_whose_sample_drops_what_the_backup_needs_is_refused():
     @dataclass(frozen=True, kw_only=True)
     class Own(SRL):
         def sample(self, *arguments):
-            return super().sample(*arguments)
+            return super().sample(*arguments)._replace(later=None)
 
-    agent = Own(backup=4).for_env(Point())
-    assert "--backup has no effect in an agent with a `sample` of its own" in caplog.text
-    assert (agent.parts, agent.full_title) == ([], "Own")
+    with pytest.raises(UserError, match="add --backup 0"):
+        train(Own, "toys:Point", preset="smoke", backup=4)

@@ -83,13 +83,13 @@ def trainer_of(flags):
 
 
 def test_devices_meet_once_for_all_of_srls_gradients():
-    update = dict(trainer_of("--devices 2 --standard-states --backup 2").lowered())["update"].compile().as_text()
+    update = dict(trainer_of("--devices 2 --relative-goals --backup 2").lowered())["update"].compile().as_text()
     # Those of the loop over updates. After it they meet once more, for the metrics.
     assert len(re.findall(r" all-reduce(?:-start)?\(.*/while/body/", update)) == 1
 
 
 def test_a_backup_on_two_devices_moves_its_target_critic_toward_the_critic():
-    trainer = trainer_of("--devices 2 --standard-states --backup 2")
+    trainer = trainer_of("--devices 2 --relative-goals --backup 2 --explore-goals 0.5 --termination-critic 1")
     trainer.compile()
     state = trainer.start()
     first = np.array(state.learner.params["critic_target"]["basis"]["bias"])
@@ -101,7 +101,7 @@ def test_a_backup_on_two_devices_moves_its_target_critic_toward_the_critic():
 
 
 def test_the_mean_of_the_devices_gradients_is_that_of_the_whole_batch():
-    trainer = trainer_of("--devices 2 --standard-states")
+    trainer = trainer_of("--devices 2 --relative-goals")
     agent, task, key = trainer.agent, trainer.task, jax.random.PRNGKey(0)
     trainer.compile()
     state, _ = trainer.iterate(trainer.start(), 0)
@@ -118,12 +118,9 @@ def test_the_mean_of_the_devices_gradients_is_that_of_the_whole_batch():
         np.testing.assert_allclose(one, other, rtol=1e-3, atol=1e-6)
 
 
-def test_storing_has_no_scatter_and_the_map_adds_no_floats_by_one():
-    """On a GPU the first may copy the replay buffer, and the second gives other digits each time."""
-    programs = dict(trainer_of("--landmarks 8").lowered())
-    assert "scatter" not in programs["store"].as_text()
-    results = re.findall(r"stablehlo\.scatter.*?\) -> (tensor<\w+>)", programs["review"].as_text(), re.DOTALL)
-    assert results == ["tensor<8x8xi1>"]
+def test_storing_has_no_scatter():
+    """On a GPU one may copy the replay buffer."""
+    assert "scatter" not in dict(trainer_of("").lowered())["store"].as_text()
 
 
 def test_the_programs_temporary_memory_counts_against_the_devices(monkeypatch):

@@ -64,7 +64,7 @@ def judged_without_physics(env, name, count=600):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_in_the_goal_is_the_environments_own_success_test(name):
-    env = make_env(name, near_wall_collisions=False)
+    env = make_env(name, fast_physics=False)
     observations, success = judged_without_physics(env, name)
     task = Task.of(env)
     assert 20 < success.sum() < len(success) - 20

@@ -16,7 +16,7 @@ from toys import Foreign, Point
 
 from jaxgcrl_srl import UserError, evaluate, load_critic, load_policy, train
 from jaxgcrl_srl.envs.episodes import AsBraxEpisodes, EpisodeRules
-from jaxgcrl_srl.envs.identity import identity_of
+from jaxgcrl_srl.envs.identity import draws_without_a_key
 from jaxgcrl_srl.envs.registry import ready
 from jaxgcrl_srl.physics import NativePipeline, Unsupported
 from jaxgcrl_srl.training.devices import Devices
@@ -55,22 +55,16 @@ class Belt(Env):
         return State(None, obs, reward, (over | (fuel <= 0)) * 1.0, metrics, info)
 
 
-def plain_episode(env, start, repeat):
-    """(whether each action succeeded, the steps taken, how it ended)."""
-    (_, pit, limit, goal), place, successes = start, 0, []
-    while len(successes) * repeat < LENGTH:
-        was_inside, has_touched = any(successes[-1:]), False
-        successes.append(False)
-        for _ in range(repeat):
-            place += 1
-            success = abs(place - goal) < 1.5
-            has_touched |= success
-            successes[-1] = success or (has_touched and not was_inside)
-            if place == pit or (success and env.ends_on_success):
-                return successes, place, "succeeded" if success else "terminated"
-            if place == limit:
-                return successes, place, "truncated"
-    return successes, place, "truncated"
+def plain_episode(env, start):
+    """(whether each step succeeded, how it ended)."""
+    (_, pit, limit, goal), successes = start, []
+    for place in range(1, LENGTH + 1):
+        successes.append(success := abs(place - goal) < 1.5)
+        if place == pit or (success and env.ends_on_success):
+            return successes, "succeeded" if success else "terminated"
+        if place == limit:
+            break
+    return successes, "truncated"
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -82,10 +76,10 @@ def test_every_agents_episodes_are_those_of_a_plain_loop(seed):
     behaviour = Behaviour(lambda _, observation, noise: noise[:, None])
     ours = Workers(Simulator(env, LENGTH, repeat), behaviour, COPIES, LENGTH, Devices(1)).evaluate({}, (seed, 0, 0))
     for row, start in enumerate(ours.first_observation):
-        successes, steps, ending = plain_episode(belt, start, repeat)
-        assert ours.inside[row, : ours.length[row]].tolist() == successes
+        successes, ending = plain_episode(belt, start)
+        assert ours.inside_by_step[row, : ours.env_steps[row]].tolist() == successes
         assert (ours.terminated[row], ours.non_finite[row]) == (ending == "terminated", False)
-        assert ours.totals["reward"][row] == steps or start[3] > 20
+        assert ours.totals["reward"][row] == len(successes) or start[3] > 20
     assert 0 < ours.terminated.mean() < 1 and 0 < ours.inside.any(axis=1).mean() < 1
 
     def step(state, _):
@@ -97,9 +91,10 @@ def test_every_agents_episodes_are_those_of_a_plain_loop(seed):
     first = theirs.reset(jax.random.split(jax.random.PRNGKey(seed), COPIES))
     done, truncation = jax.device_get(jax.lax.scan(step, first, None, 2 * LENGTH)[1])
     for row, start in enumerate(np.asarray(first.obs)):
-        successes, _, ending = plain_episode(belt, start, repeat)
+        successes, ending = plain_episode(belt, start)
+        actions = -(-len(successes) // repeat)
         ends = np.flatnonzero(done[:, row])[:2]
-        assert ends.tolist() == [len(successes) - 1, 2 * len(successes) - 1]
+        assert ends.tolist() == [actions - 1, 2 * actions - 1]
         assert truncation[ends, row].tolist() == [ending == "truncated"] * 2
 
 
@@ -162,7 +157,7 @@ def test_a_functional_environment_is_refused_for_its_form():
 
 
 @pytest.mark.parametrize("place", ["reset", "step", "nowhere"])
-def test_random_numbers_that_come_from_no_key_are_warned_of(place, caplog):
+def test_random_numbers_that_come_from_no_key_are_found(place):
     class Drawn(Point):
         def reset(self, rng):
             return super().reset(rng).replace(obs=jnp.ones(4) * (np.random.random() if place == "reset" else 1))
@@ -170,8 +165,7 @@ def test_random_numbers_that_come_from_no_key_are_warned_of(place, caplog):
         def move(self, position, action):
             return position + (np.random.random() if place == "step" else 1)
 
-    identity_of(Drawn())
-    assert ("without a JAX key" in caplog.text) == (place != "nowhere")
+    assert draws_without_a_key(Drawn()) == (place != "nowhere")
 
 
 @pytest.mark.parametrize(("scales", "warned"), [(False, "0 to 3"), (True, "")])

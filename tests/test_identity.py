@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from brax.envs import PipelineEnv, State
+from brax.io import mjcf
 from helpers import configured
 from jaxgcrl.envs.manipulation.arm_push_hard import ArmPushHard
 from toys import Point
@@ -86,7 +88,7 @@ def test_another_stack_and_a_host_callback_lock_no_one_out_and_are_pointed_out(p
     planned("srl", in_a_closure(1.0), **SMOKE)
     monkeypatch.setattr("jaxgcrl_srl.settings.configuration.stack", lambda: "another JAX")
     assert len(planned("srl", in_a_closure(1.0), **SMOKE)["identity"]) == 2
-    assert caplog.text.count("cannot be checked") == 2
+    assert caplog.text.count("could not be checked") == 2
 
 
 @pytest.mark.slow
@@ -154,7 +156,7 @@ def test_files_of_one_name_are_told_apart(planned, jaxgcrl):
 
 
 def test_a_resume_with_fewer_flags_keeps_saving_as_it_did(planned):
-    saving = {"checkpoint_minutes": 2, "checkpoint_logdir": str(Path("kept").absolute()), "keep_snapshots": True}
+    saving = {"checkpoint_minutes": 2, "checkpoint_logdir": "../kept", "keep_snapshots": True}
     planned("srl", "toys:Point", run_dir="run", **SMOKE, **saving | {"checkpoint_logdir": "kept"})
     assert saving.items() <= planned(run_dir="run").items()
 
@@ -177,10 +179,42 @@ def test_a_sweep_of_an_environments_arguments_keeps_its_figure(planned):
         config = planned("srl", "toys:Foreign", env_args={"speed": speed}, run_dir=f"runs/{speed}", **SMOKE)
         row = {"step": config["planned_steps"], "eval/episode_success": speed, "eval/episode_success_any": 1}
         Path(f"runs/{speed}/metrics.jsonl").write_text(json.dumps(row | {"training/walltime": 1}))
-    assert "by_env_args" in [plate.name for plate in plates(read_study(Path("runs")), Style())]
+    assert "by_env_args" in [plate.name for plate in plates(read_study(Path("runs"), Style()), Style())]
 
 
 def test_objects_that_no_hash_can_vouch_for_are_not_taken_for_each_other(planned):
     kinds = [type(name, (moving_at(np.random.random),), {}) for name in ("First", "Second")]
     configs = [planned("srl", kind, **SMOKE) for kind in kinds]
     assert [USER_ENVS.find(config["env"], config["env_object"]) for config in configs] == kinds
+
+
+def test_the_name_of_an_entry_is_part_of_what_an_environment_computes():
+    class Flagged(Point):
+        def __init__(self, name):
+            self.name = name
+
+        def reset(self, rng):
+            return super().reset(rng).replace(info={self.name: 0.0})
+
+        def step(self, state, action):
+            return super().step(state, action).replace(info=state.info | {self.name: (state.obs[0] > 1) * 1.0})
+
+    assert identity_of(Flagged("terminated")) == identity_of(Flagged("terminated")) != identity_of(Flagged("truncated"))
+
+
+def test_so_is_the_models_integrator():
+    class Slider(PipelineEnv):
+        state_dim, goal_indices, goal_reach_thresh = 1, (0,), 0.1
+
+        def __init__(self, integrator):
+            body = '<worldbody><body><joint name="x" type="slide"/><geom size="0.1"/></body></worldbody>'
+            model = f'<mujoco><option integrator="{integrator}"/>{body}<actuator><motor joint="x"/></actuator></mujoco>'
+            super().__init__(mjcf.loads(model), backend="mjx")
+
+        def reset(self, rng):
+            return State(self.pipeline_init(np.zeros(1), np.zeros(1)), np.zeros(2), 0.0, 0.0)
+
+        def step(self, state, action):
+            return state.replace(pipeline_state=self.pipeline_step(state.pipeline_state, action))
+
+    assert identity_of(Slider("Euler")) == identity_of(Slider("Euler")) != identity_of(Slider("RK4"))

@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jax
@@ -64,7 +64,7 @@ def test_a_short_run_learns_with_the_papers_sampling(kind):
     papers = {name: getattr(SRL, name) for name in ("random_goals", "fixed_starts")} | {"sample_window": 100}
     agent = kind(**SMALL | papers, horizon=20, num_bins=8, basis_rank=8, steps_per_update=16)
     if kind is ChronoSRL:
-        agent = agent.replace(future_discounting=0.9)
+        agent = replace(agent, future_discounting=0.9)
     assert train(agent, Point())[2]["eval/episode_success_any"] >= 0.85
 
 
@@ -90,7 +90,7 @@ def trained(flags):
 @pytest.mark.parametrize(
     "flags",
     [
-        pytest.param("--total-env-steps 3e5 --anneal-steps 3e5 --steps-per-update 32", id="srl"),
+        pytest.param("--total-env-steps 3e5 --steps-per-update 32", id="srl"),
         pytest.param(f"--agent {BELLMAN}:Bellman", id="the example agent", marks=pytest.mark.occasional),
     ],
 )

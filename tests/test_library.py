@@ -41,7 +41,14 @@ def test_train_is_the_command_also_in_a_thread(jaxgcrl):
 @pytest.mark.slow
 def test_ctrl_c_saves_raises_and_leaves_the_handlers_as_they_were():
     handlers, settings = list(map(signal.getsignal, STOP_SIGNALS)), SMOKE | {"total_env_steps": 2e3, "num_evals": 4}
-    settings |= {"chunk": 3, "landmarks": 8, "give_up_chance": 0.1, "occupancy_head": True, "backup": 4, "dwell": 2}
+    settings |= {
+        "chunk": 3,
+        "explore_goals": 0.5,
+        "relative_goals": True,
+        "termination_critic": 1,
+        "backup": 4,
+        "dwell": 2,
+    }
     with pytest.raises(Stopped, match="SIGINT"):
         train("srl", "toys:Point", **settings, run_dir="run", callback=lambda *_: os.kill(os.getpid(), signal.SIGINT))
     assert list(map(signal.getsignal, STOP_SIGNALS)) == handlers

@@ -38,9 +38,8 @@ from jaxgcrl_srl import cli
         ("train --env ant --total-env-steps inf", "whole number"),
         ("train --env ant --seed -1", "--seed must be"),
         ("train --env ant --horizon 10 --num-bins 20", "--num-bins (20) cannot be more than --horizon (10)"),
-        ("train --env ant --more-commanded 0.1", "--more-commanded grows over --anneal-steps"),
-        ("train --env ant --log-value --tail", "--log-value replaces"),
-        ("train --env ant --actor-averaging 1", "--actor-averaging must be"),
+        ("train --env ant --smoothness-cost 1", "needs a --chunk of 2"),
+        ("train --env ant --explore-goals 2", "--explore-goals must be"),
         ("train --env ant --max-replay-size 500", "--min-replay-size (1000) cannot be more"),
         ("train --env ant --random-share 0.9 --commanded-share 0.2", "add up to 1.15"),
         ("train --env ant --maze-size-scaling 8", "ant is not one"),
@@ -100,9 +99,11 @@ def test_counts_can_be_spelled_as_people_write_them(spelling):
 
 
 def test_flags_work_in_any_order_and_beat_the_preset():
-    configuration = configured(["--h_dim=7", "--no-mind-falls", "--preset=cpu", "--seed", "3", "--env", "cheetah"])
-    assert (configuration.agent.h_dim, configuration.agent.mind_falls, configuration.run.seed) == (7, False, 3)
-    assert (configuration.agent.chunk, configuration.agent.landmarks) == (2, 256)
+    configuration = configured(
+        ["--h_dim=7", "--no-relative-goals", "--preset=cpu", "--seed", "3", "--env", "toys:Point"]
+    )
+    assert (configuration.agent.h_dim, configuration.agent.relative_goals, configuration.run.seed) == (7, False, 3)
+    assert configuration.agent.backup
 
 
 @pytest.mark.parametrize("line", ["crl --env ant", "--env ant crl"])
@@ -133,7 +134,7 @@ def test_every_setting_of_jaxgcrls_runconfig_is_a_flag():
     given = {field.name: field.default for field in dataclasses.fields(RunConfig)} | {"env": "ant", "vis_length": 7}
     run = configured([f"--{name}={value}" for name, value in given.items()]).run
     assert {name: getattr(run, name) for name in given} == given
-    assert not configured("--env ant --no-near-wall-collisions").run.fast_physics
+    assert not configured("--env ant --no-fast-physics").run.fast_physics
 
 
 @pytest.mark.parametrize("unbuffered", ["", "1"])

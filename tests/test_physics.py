@@ -172,13 +172,13 @@ def test_anything_else_takes_braxs_step_and_says_why(old, new, reason):
 def test_mazes_take_braxs_step_where_ours_would_not_be_exact_or_is_not_wanted():
     assert "smaller than a limb" in describe_physics(make_env("ant_u_maze", maze_size_scaling=0.8))
     assert describe_physics(make_env("simple_u_maze", "positional")) == "Brax's positional step"
-    assert describe_physics(make_env("simple_u_maze", near_wall_collisions=False)) == "Brax's spring step"
+    assert describe_physics(make_env("simple_u_maze", fast_physics=False)) == "Brax's spring step"
 
 
 @pytest.mark.parametrize("fast", [True, False])
 def test_no_product_in_the_physics_is_left_at_a_gpus_default_precision(fast):
     simulator = Simulator(make_env("simple_u_maze", fast_physics=fast), 10)
-    step = jax.jit(lambda keys: simulator.step(simulator.reset(keys), jnp.zeros((2, 2)), jnp.zeros(2, int)))
+    step = jax.jit(lambda keys: simulator.step(simulator.reset(keys), jnp.zeros((2, 2)), jnp.zeros(2, int))[0])
     program = step.lower(jnp.zeros((2, 2), jnp.uint32)).as_text()
     products = [line for line in program.splitlines() if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)

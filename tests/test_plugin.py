@@ -64,7 +64,7 @@ def test_a_randomization_fn_gives_each_environment_its_own_physics():
     simulator.randomise(lambda system, rng: (system + np.arange(len(rng)) * 1.0, 0), jax.random.PRNGKey(0), 3)
     start = simulator.reset(jax.random.split(jax.random.PRNGKey(0), 3))
     np.testing.assert_allclose(
-        (simulator.step(start, np.zeros((3, 2)), np.zeros(3)).obs - start.obs)[:, 0], [0, 1, 2], atol=1e-6
+        (simulator.step(start, np.zeros((3, 2)), np.zeros(3))[0].obs - start.obs)[:, 0], [0, 1, 2], atol=1e-6
     )
     assert env.sys == 0
 

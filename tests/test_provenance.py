@@ -17,8 +17,6 @@ from helpers import TOY, configured, rows
 from toys import Point
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, evaluate, load_policy, train
-from jaxgcrl_srl.data.landmarks import with_map_for
-from jaxgcrl_srl.envs.registry import EnvSpec
 from jaxgcrl_srl.errors import require_order, require_range
 from jaxgcrl_srl.training.trainer import Trainer
 
@@ -27,7 +25,7 @@ STORED = Path(__file__).parent / "stored_runs"
 
 
 def test_an_instance_gets_the_preset_for_all_that_it_was_not_given(planned):
-    for number, agent in enumerate([SRL(depth=4), SRL().replace(depth=4), dataclasses.replace(SRL(), depth=4)]):
+    for number, agent in enumerate([SRL(depth=4), dataclasses.replace(SRL(), depth=4)]):
         config = planned(agent, "humanoid", seed=number)
         assert (config["depth"], config["dwell"], config["batch_size"]) == (4, 32, 1024)
     assert planned(SRL(dwell=1), "humanoid", run_dir="a")["dwell"] == 1
@@ -36,12 +34,10 @@ def test_an_instance_gets_the_preset_for_all_that_it_was_not_given(planned):
 
 @pytest.mark.parametrize("preset", ["paper", "cpu"])
 def test_another_runs_config_gives_another_agent_or_preset_only_what_was_chosen(planned, jaxgcrl, preset):
-    planned("srl", "ant_u5_maze", preset=preset, depth=3, total_env_steps=7777, discounting=0.9, run_dir="first")
-    chosen = "--env ant_u5_maze --backend spring --depth 3 --total-env-steps 7777"
-    # Another agent is trained on the same episodes, which for SRL's Ant under cpu are long.
-    episodes = f"--train-episode-length {3000 if preset == 'cpu' else None}"
+    planned("srl", "ant_u_maze", preset=preset, depth=3, total_env_steps=7777, discounting=0.9, run_dir="first")
+    chosen = "--env ant_u_maze --backend spring --depth 3 --total-env-steps 7777"
     assert configured("--config first --agent scaled_crl") == configured(
-        f"{chosen} --agent scaled_crl --preset {preset} {episodes}"
+        f"{chosen} --agent scaled_crl --preset {preset}"
     )
     assert configured("--config first --preset smoke") == configured(f"{chosen} --discounting 0.9 --preset smoke")
     assert configured("--config first --env humanoid_u_maze").agent.dwell == {"paper": 32, "cpu": 16}[preset]
@@ -95,7 +91,7 @@ class Mine(SRL):
 @pytest.mark.parametrize(
     ("file", "edit"), [("agent.py", "    new: int = 2\n    presets = {'smoke': {'new': 3}}\n"), ("env.py", "# Edited.")]
 )
-def test_an_edit_is_pointed_out_and_keeps_runs_apart_and_a_new_setting_needs_no_migration(
+def test_an_edit_is_resumed_only_on_purpose_and_keeps_runs_apart_and_a_new_setting_needs_no_migration(
     jaxgcrl, file, edit, monkeypatch
 ):
     # As for runs from before environments had hashes, where only the file can tell.
@@ -107,11 +103,12 @@ def test_an_edit_is_pointed_out_and_keeps_runs_apart_and_a_new_setting_needs_no_
         jaxgcrl(f"{command} --seed {seed}")
     Path(file).write_text(Path(file).read_text() + edit)
     assert f"{file} has changed" in jaxgcrl("eval runs/run_agent.py_Mine_env.py_build_s_0 --episodes 2").err
-    assert f"{file} has changed" in jaxgcrl(f"{command} --seed 0").err
+    assert "already made" in jaxgcrl(f"{command} --seed 0").out
+    assert "add --accept-edits" in jaxgcrl(f"{command} --seed 0 --total-env-steps 1000", status=2).err
     jaxgcrl(f"{command} --seed 2 --new 2" if file == "agent.py" else f"{command} --seed 2")
     assert sorted(row["seeds"] for row in json.loads(jaxgcrl("report runs --json").out)["results"]) == [[0, 1], [2]]
     for seed in (1, 2):
-        jaxgcrl(f"{command} --seed {seed} --total-env-steps 1000")
+        jaxgcrl(f"{command} --seed {seed} --total-env-steps 1000 --accept-edits")
     report = json.loads(jaxgcrl("report runs --json").out)
     assert len({(row["task"], row["label"]) for row in report["results"]}) == 3
     assert f"{file.replace('env.py', 'environment')} changed between" in "".join(report["notes"])
@@ -137,17 +134,6 @@ def test_a_grids_new_runs_follow_its_old_ones_and_keep_their_own_snapshots(plann
     runs = [configured(job.arguments) for job in jobs]
     assert [(run.preset, run.agent.h_dim) for run in runs] == [("smoke", 5), ("smoke", 16)] * 2
     assert len({run.run.checkpoint_logdir for run in runs}) == 4
-
-
-def test_a_map_is_scaled_with_its_maze_and_another_maze_is_pointed_out(caplog, monkeypatch):
-    monkeypatch.setattr("jaxgcrl_srl.data.landmarks.log.handlers", [caplog.handler])
-    params, trained = {"landmarks": {"positions": np.array([[4.0, 8.0]])}}, EnvSpec("ant_u_maze", scale=4)
-    assert with_map_for(params, trained, EnvSpec("ant_u_maze_eval", scale=4)) is params
-    assert not caplog.text
-    scaled = with_map_for(params, trained, EnvSpec("ant_u_maze", scale=6))
-    assert (scaled["landmarks"]["positions"].tolist(), "astray" in caplog.text) == ([[6, 12]], False)
-    with_map_for(params, trained, EnvSpec("ant_big_maze", scale=4))
-    assert "astray" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -251,17 +237,6 @@ def test_every_documented_hook_is_called_under_every_preset(preset):
     trainer = Trainer(kind(**vars(configuration.agent)), configuration.run, *configuration.make_envs())
     jax.eval_shape(trainer._learn, np.zeros(4, np.uint32), trainer.shapes.learner, trainer.shapes.replay)
     assert called == hooks
-
-
-@pytest.mark.slow
-def test_the_order_of_an_agents_bases_changes_nothing():
-    from released_agent import Bellman, BellmanCritic, Extensions
-
-    swapped = dataclass(frozen=True, kw_only=True)(type("Swapped", (BellmanCritic, Extensions), {}))
-    settings = SMOKE | {"standard_states": True, "actor_averaging": 0.5, "env_args": {"speed": 3}}
-    first, second = (train(kind, "toys:Foreign", **settings).metrics[-1] for kind in (Bellman, swapped))
-    assert first["training/critic_loss"] == second["training/critic_loss"]
-    assert (Bellman().discounting, swapped().discounting) == (0.98, 0.98)
 
 
 def test_importing_leaves_jaxgcrls_evaluators_alone():

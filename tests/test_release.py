@@ -1,33 +1,24 @@
-"""What each release stored, answered and offered. The releases made the fixtures: never make them again."""
+"""What each release stored and answered. The releases made the fixtures: never make them again."""
 
-import inspect
 import json
-import operator
-import re
 import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import configured, rows, untimed
+from helpers import rows, snapshot, untimed
 
-import jaxgcrl_srl
-from jaxgcrl_srl import cli, load_critic, load_policy
-from jaxgcrl_srl.cli.flags import setting_of
+from jaxgcrl_srl import evaluate, load_critic, load_policy
+from jaxgcrl_srl.store.folder import RunFolder
+from jaxgcrl_srl.store.old_runs import with_scaled_map
 from jaxgcrl_srl.trained.stored import StoredRun
 
 STORED = Path(__file__).parent / "stored_runs"
 RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(STORED.glob("*/answers.json"))}
 
 
-def of_every_release(part):
-    return {f"{name}/{key}": value for name, release in RELEASES.items() for key, value in release[part].items()}
-
-
-RUNS, FLAGS, NAMES, MEMBERS = map(of_every_release, ("runs", "flags", "names", "members"))
-# The fixtures have every flag that a help named.
-ONLY_MENTIONED = {"train": {"step"}, "eval": {"keep_snapshots"}, "render": {"keep_snapshots"}}
+RUNS = {f"{name}/{key}": run for name, release in RELEASES.items() for key, run in release["runs"].items()}
 AGENTS = {"7c39a27/users_agent_unfinished": "released_agent:Bellman"}
 AGENTS["bdcc6a9/subclass_unfinished"] = "released_subclass:Hooked"
 # Another JAX draws other random numbers, and another Brax has another state.
@@ -36,7 +27,8 @@ on_the_releases_stack = pytest.mark.skipif(jax.__version__ != "0.4.25", reason="
 
 def assert_same_rows(ours, theirs, tolerance):
     for row, expected in zip(untimed(ours), untimed(theirs), strict=True):
-        assert {name: row[name] for name in expected} == pytest.approx(expected, rel=tolerance, abs=tolerance)
+        for name, value in expected.items():
+            assert row[name] == (None if value is None else pytest.approx(value, rel=tolerance, abs=tolerance)), name
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -62,29 +54,57 @@ def test_a_stored_run_answers_as_it_did(name):
 @pytest.mark.parametrize(
     ("name", "tolerance"),
     [
-        ("bdd077b/srl_cpu_unfinished", 1e-4),
-        # That release gave the critic some random goals as positives, so its losses were not quite the right ones.
-        ("bdd077b/scaled_crl_cpu_unfinished", 5e-2),
-        ("7c39a27/srl_landmarks_unfinished", 1e-4),
-        ("7c39a27/srl_other_extensions_unfinished", 1e-4),
-        ("7c39a27/scaled_crl_unfinished", 1e-4),
-        ("7c39a27/users_agent_unfinished", 1e-4),
-        ("bdcc6a9/srl_parts_unfinished", 1e-4),
-        ("bdcc6a9/subclass_unfinished", 1e-4),
+        *(
+            (f"c7457b9/{name}_unfinished", 1e-4)
+            for name in ("srl_small", "scaled_crl_small", "chrono_srl_small", "backup")
+        ),
         # Contacts amplify the rounding of the physics.
-        pytest.param("bdcc6a9/ant_unfinished", 2e-2, marks=pytest.mark.slow),
-        pytest.param("bdd077b/ant_maze_cpu_unfinished", 2e-2, marks=pytest.mark.slow),
-        pytest.param("7c39a27/arm_unfinished", 2e-2, marks=pytest.mark.slow),
+        pytest.param("7c39a27/arm_unfinished", 2e-2, marks=pytest.mark.occasional),
     ],
 )
 def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, tolerance, jaxgcrl):
     shutil.copytree(STORED / name, "run")
     assert "Resuming" in jaxgcrl(f"train {RUNS[name]['command']} --run-dir run").out
-    expected = RUNS[name]["rows_when_finished"]
-    if name == "bdd077b/scaled_crl_cpu_unfinished":
-        # Of 16 samples, so one other positive moves it by more than the tolerance.
-        expected = [{key: value for key, value in row.items() if "accuracy" not in key} for row in expected]
-    assert_same_rows(rows("run"), expected, tolerance)
+    assert_same_rows(rows("run"), RUNS[name]["rows_when_finished"], tolerance)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["bdd077b/srl_cpu", "7c39a27/srl_landmarks", "7c39a27/users_agent", "bdcc6a9/srl_parts", "c7457b9/steered_ant"],
+)
+def test_a_run_that_needs_a_retired_extension_is_left_untouched_and_told_which_release_finishes_it(name, jaxgcrl):
+    shutil.copytree(STORED / f"{name}_unfinished", "run")
+    before, agent = snapshot("run"), json.loads(Path("run/config.json").read_text())["agent"]
+    for flags in ("--run-dir run", "--config run", "--init-from run --env toys:Point --preset smoke"):
+        assert "0.2.0 (commit c7457b9) can finish" in jaxgcrl(f"train --agent {agent} {flags}", status=2).err
+    assert (snapshot("run"), list(Path().iterdir())) == (before, [Path("run")])
+
+
+def test_so_is_a_run_with_a_setting_that_its_agent_does_not_know(jaxgcrl):
+    shutil.copytree(STORED / "c7457b9/srl_small_unfinished", "run")
+    RunFolder("run").note({"curiosity": 2})
+    assert "--curiosity, which SRL does not have" in jaxgcrl("train --run-dir run", status=2).err
+
+
+@on_the_releases_stack
+@pytest.mark.parametrize(
+    "name", ["hand", *(pytest.param(name, marks=pytest.mark.slow) for name in ("hexapod", "steered_ant_unfinished"))]
+)
+def test_a_stored_run_plays_the_episodes_that_it_did(name):
+    evaluate(STORED / "c7457b9" / name, episodes=2, episode_length=4, save_rollouts="played.npz")
+    np.testing.assert_allclose(
+        np.load("played.npz")["achieved_goals"], RUNS[f"c7457b9/{name}"]["achieved_goals"], atol=1e-4
+    )
+
+
+def test_a_stored_map_of_landmarks_is_scaled_with_its_maze_and_another_maze_is_pointed_out():
+    run = StoredRun(STORED / "bdcc6a9/ant_unfinished")
+    positions = run.params["landmarks"]["positions"]
+    np.testing.assert_array_equal(with_scaled_map(run.params, 2)["landmarks"]["positions"], 2 * positions)
+    run.make_env(None, None, None, None, True)
+    assert not run.doubts
+    run.make_env("ant_u_maze", None, None, None, True)
+    assert "astray" in run.doubts[0]
 
 
 @on_the_releases_stack
@@ -94,38 +114,11 @@ def test_the_same_settings_give_the_releases_losses(name, jaxgcrl):
     assert_same_rows(rows("run"), rows(STORED / name), 1e-4)
 
 
-@pytest.mark.parametrize("env", ["ant_u_maze", "ant_big_maze"])
-def test_a_stored_runs_config_gains_no_setting_from_todays_preset(env):
-    agent = configured(["--config", str(STORED / "bdd077b/ant_maze_cpu_unfinished"), "--env", env]).agent
-    assert (agent.egocentric, agent.impulse_cost, agent.termination_critic) == (False, 0, 0)
-
-
 def test_stored_runs_are_reported_under_honest_labels(jaxgcrl):
     for name in RELEASES:
         shutil.copytree(STORED / name, f"runs/{name}")
     labels = {row["label"].split(",")[0] for row in json.loads(jaxgcrl("report runs --json").out)["results"]}
     assert labels == {"SRL", "SRL+", "scaled CRL", "scaled CRL+", "CRL", "ChronoSRL", "Bellman+", "Hooked+"}
-
-
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_released_flag_is_still_there(command, capsys):
-    verb, *agent = command.partition("/")[2].split()
-    with pytest.raises(SystemExit, match="0"):
-        cli.run([verb, *agent, "--help"])
-    # A description may name a flag that has gone, so only those count that begin a line.
-    offered = {"help", *map(setting_of, re.findall(r"(?m)^\W{0,4}?(--[\w-]+)", capsys.readouterr().out))}
-    assert set(map(setting_of, FLAGS[command].split())) - offered <= ONLY_MENTIONED.get(verb, set())
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_every_released_name_takes_the_arguments_that_it_did(name):
-    found = operator.attrgetter(name.partition("/")[2])(jaxgcrl_srl)
-    released, parameters = NAMES[name].split(), list(inspect.signature(found).parameters)
-    if name in MEMBERS:
-        assert set(released) <= set(parameters)
-        assert set(MEMBERS[name].split()) <= set(dir(found))
-    else:
-        assert parameters[: len(released)] == released
 
 
 @pytest.mark.parametrize("name", ["7c39a27/srl_landmarks_unfinished", "7c39a27/srl_other_extensions_unfinished"])

@@ -1,26 +1,22 @@
 """The replay buffer and the relabeler against a plain list of episodes, across their ends and the ring's."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from brax.envs import Wrapper
 from brax.envs.wrappers.training import AutoResetWrapper, EpisodeWrapper
-from helpers import configured
 from toys import Cliff, EndsOnSuccess, KeepsItsOwnClock, Point, ResetsItself, Volcano
 
-from jaxgcrl_srl import SRL, ScaledCRL, train
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, train
 from jaxgcrl_srl.data.relabeler import occupancies
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.adapters import adapted
 from jaxgcrl_srl.envs.task import Task
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.probe import probe
-from jaxgcrl_srl.training.rollout import Behaviour, Workers, coloured
+from jaxgcrl_srl.training.rollout import Behaviour, Workers
 from jaxgcrl_srl.training.simulator import Simulator
-from jaxgcrl_srl.training.trainer import Trainer
 
 # The state is (position, a serial number); the goal is a position.
 TASK = Task(state_dim=2, action_size=1, goal_indices=(0,), radius=0.5)
@@ -121,53 +117,34 @@ def test_goal_sources_have_their_shares_and_sequences():
     np.testing.assert_allclose(np.mean(sources, axis=0), [0.05, 0.65, 0.1, 0.2], atol=0.02)
 
 
-@pytest.mark.parametrize(("updates", "share"), [(0, 0.2), (50, 0.4), (100, 0.6), (9999, 0.6)])
-def test_commanded_goals_grow_over_the_annealing_and_then_stay(updates, share):
-    replay, _ = filled(history(1, UNROLL * 13, counting), 60, EPISODE)
-    settings = {"commanded_share": 0.2, "more_commanded": 0.5, "anneal_steps": 4000, "steps_per_update": 40}
-    for agent in (SRL(**settings), ScaledCRL(**settings)):
-        batch = jax.jit(agent.sample, static_argnums=(0, 3))(TASK, replay, KEY, 6000, updates)
-        assert np.mean(batch.actor_goal == -7) == pytest.approx(share, abs=0.02)
-    assert not np.any(batch.future_goal == -7)
-
-
-def test_minding_falls_gives_a_random_goal_as_often_as_the_offset_passes_the_fall():
-    samples, _ = sampled_goals(1, mind_falls=True)
-    for ending, chance in (("fell", 1), ("time", 0)):
-        own = [(step["path"][step["age"] + 1 :], goals[0]) for step, goals in samples if step["ending"] == ending]
-        expected = chance * np.mean([0.8 ** len(rest) for rest, _ in own])
-        assert np.mean([goal not in rest for rest, goal in own]) == pytest.approx(expected, abs=0.03 * chance)
-
-
 def test_scaled_crls_positives_are_future_states_under_every_extension():
     replay, stored = filled(history(1, UNROLL * 13, counting), 60, EPISODE)
-    batch = jax.device_get(
-        ScaledCRL(mind_falls=True, random_share=0.2, nearby_share=0.2).sample(TASK, replay, KEY, 2000)
-    )
+    batch = jax.device_get(ScaledCRL(random_share=0.2, commanded_share=0.3).sample(TASK, replay, KEY, 2000))
     futures = [stored[serial]["path"][stored[serial]["age"] + 1 :] for serial in batch.state[:, 1]]
     assert all(goal in later for (goal,), later in zip(batch.future_goal, futures, strict=True))
     assert np.mean(batch.future_goal == batch.actor_goal) < 0.6
 
 
-def test_a_nearby_goal_lies_from_its_state_as_a_future_goal_does_from_another():
-    samples, _ = sampled_goals(1, nearby_share=0.5)
-    ways = np.array([goals[0] - step["path"][step["age"]] for step, goals in samples])
-    left = np.array([len(step["path"]) - step["age"] - 1 for step, _ in samples])
-    futures = np.array([goals[0] - step["path"][step["age"]] for step, goals in sampled_goals(1)[0]])
-    own, borrowed = ways == futures, ways == np.roll(futures, 1)
-    assert (own | borrowed).all()
-    assert np.mean(borrowed[own != borrowed]) == pytest.approx(0.5, abs=0.03)
-    # Unlike a future goal, it need not be on the path.
-    assert (ways > left).any()
-
-
-def test_a_chunk_is_the_next_stored_actions_and_never_crosses_an_episodes_end():
+def test_chrono_srls_chunk_is_the_next_stored_actions_and_never_crosses_an_episodes_end():
     replay, stored = filled(history(2, UNROLL * 13, counting), 60, EPISODE)
-    steps = jax.device_get(replay.sample(TASK, KEY, 4000, chunk=3))
+    steps = jax.device_get(ChronoSRL(chunk=3, sample_window=0).draw(TASK, replay, KEY, 4000))
     assert set(steps.state[:, 1]) == {i for i, step in stored.items() if len(step["path"]) - step["age"] > 3}
     np.testing.assert_array_equal(steps.action, steps.state[:, 1:] + [0.5, 1.5, 2.5])
     later = np.asarray(replay.state_after(TASK, steps, 2))
     np.testing.assert_array_equal(later, steps.state + 2)
+
+
+@pytest.mark.parametrize("chunk", [2, 4])
+@pytest.mark.parametrize("kind", [SRL, ScaledCRL])
+def test_fatal_steps_are_as_common_in_the_samples_as_in_the_replay_buffer(kind, chunk):
+    replay, stored = filled(history(2, UNROLL * 13, counting), 60, EPISODE)
+    steps = jax.device_get(kind(chunk=chunk, sample_window=0).draw(TASK, replay, KEY, 40_000))
+    fatal = np.mean([step["last"] and step["ending"] == "fell" for step in stored.values()])
+    assert np.mean(steps.terminated & (steps.length == 1)) == pytest.approx(fatal, rel=0.1) and fatal > 0.02
+    # Played actions are the stored ones, and none is the next episode's.
+    ahead, is_played = steps.action - steps.state[:, 1:] - 0.5, np.arange(chunk) < steps.length[:, None]
+    assert (ahead == np.arange(chunk))[is_played].all()
+    assert np.mean(ahead[~is_played] < 0) > 0.9
 
 
 @pytest.mark.parametrize("unrolls", [5, 13])
@@ -224,25 +201,6 @@ def test_chunks_are_played_out_and_a_new_one_starts_with_each_episode():
     assert {0, 1, 2} == set(place[steps.ended])
 
 
-@pytest.mark.parametrize("colour", [0, 1, 2])
-def test_noise_of_any_colour_is_standard_normal_and_its_power_falls_with_frequency(colour):
-    noise = np.asarray(coloured(jax.random.normal(KEY, (50, 4000)), colour))
-    np.testing.assert_allclose(noise.std(axis=1), 1, atol=0.05)
-    power = np.mean(np.abs(np.fft.rfft(noise, axis=0)[1:]) ** 2, axis=1)
-    assert np.polyfit(np.log(np.arange(1, 26)), np.log(power), 1)[0] == pytest.approx(-colour, abs=0.02)
-
-
-@pytest.mark.parametrize(("colour", "correlation"), [(0.0, 0), (1.0, 0.6)])
-def test_an_agents_noise_runs_on_within_a_chunk_and_from_one_to_the_next(colour, correlation, monkeypatch):
-    monkeypatch.setattr(SRL, "act_chunk", lambda *given: given[-1].reshape(-1, 2, 2))
-    agent = SRL(chunk=2, noise_colour=colour, unroll_length=50, depth=1, h_dim=8)
-    workers = Trainer(agent, configured("--env toys:Point --num-envs 64").run, Point(), Point()).collectors
-    _, seen = workers.program(np.zeros(4, np.uint32), np.uint32(True), {}, workers.unstarted())
-    actions = np.asarray(seen.transitions.action)
-    for first in (0, 1):
-        assert np.mean(actions[:, first:48:2] * actions[:, first + 1 : 49 : 2]) == pytest.approx(correlation, abs=0.1)
-
-
 @pytest.mark.parametrize(("exploring", "different"), [(True, 8), (False, 40)])
 def test_fixed_starts_hold_while_collecting_and_never_in_evaluation(exploring, different):
     steps = collected(Point(), exploring=exploring, fixed_starts=True)
@@ -276,15 +234,12 @@ class Stubborn(Point):
 
 
 @pytest.mark.parametrize("exploring", [True, False])
-def test_a_new_goal_comes_only_inside_the_old_one_and_never_in_evaluation(exploring):
-    next_goal = functools.partial(SRL(next_goal_chance=0.3).next_goal, Task.of(Point()))
+def test_a_new_goal_is_kept_while_collecting_and_never_comes_in_evaluation(exploring):
+    def next_goal(params, key, observation, is_first, fresh):
+        return jnp.where(is_first[:, None], 7.0, observation[:, 2:])
 
     steps = collected(Stubborn(), straight_there, exploring, next_goal=next_goal)
-    goals, goes_on = steps.observation[..., 2:], ~steps.ended[:, :-1]
-    changed = (goals[:, 1:] != goals[:, :-1]).any(axis=-1)
-    inside = np.linalg.norm(steps.achieved - goals, axis=-1)[:, :-1] < Point.goal_reach_thresh
-    assert not changed[goes_on & ~inside].any()
-    assert changed[goes_on & inside].mean() == pytest.approx(0.3 * exploring, abs=0.08 * exploring)
+    np.testing.assert_array_equal(steps.observation[..., 2] == 7, exploring & (steps.age > 0))
 
 
 def test_a_blow_up_ends_its_episode_and_stores_no_nan():

@@ -88,33 +88,25 @@ def test_a_folder_cannot_get_code_run(stored, jaxgcrl, env):
     assert not Path("ran").exists()
 
 
-class FinishLine(Cliff):
-    def step(self, state, action):
-        state = super().step(state, action)
-        return state.replace(metrics=state.metrics | {"success": (state.obs[0] > state.obs[2] - 0.25) * 1.0})
-
-
-@pytest.mark.parametrize(("episode_length", "action_repeat"), [(30, 1), (25, 2)])
-def test_sr_and_go_equal_those_of_jaxgcrls_evaluator(episode_length, action_repeat):
+def test_sr_and_go_equal_those_of_jaxgcrls_evaluator():
     def act(gain, observation, _=None):
         return jax.numpy.tanh(gain * (observation[:, 2:] - observation[:, :2]))
 
     def actor_step(gain, env, state, extra_fields):
         return env.step(state, act(gain, state.obs)), None
 
-    # JaxGCRL's would miss a visit that lies wholly within a held action, and past a finish line there is none so short.
-    env = Cliff() if action_repeat == 1 else FinishLine()
-    wrapped = training.wrap(env, episode_length=episode_length, action_repeat=action_repeat)
+    env, episode_length = Cliff(), 30
+    wrapped = training.wrap(env, episode_length=episode_length)
     theirs = ActorEvaluator(actor_step, wrapped, 50, episode_length, None)
     ours = Workers(
-        Simulator(env, episode_length, action_repeat),
+        Simulator(env, episode_length),
         Behaviour(lambda *inputs: act(*inputs)[:, None]),
         50,
         7,
         Devices(1),
     )
     for seed, gain in enumerate(np.float32([0.2, 0.5, 1, 2, 8])):
-        metrics = summarise(ours.evaluate(gain, (seed, 0, 0)), 1, action_repeat)
+        metrics = summarise(ours.evaluate(gain, (seed, 0, 0)), 1)
         start_key = jax.random.split(key_of((seed, 0, 0, 0)), 7)[0]
         totals = theirs._generate_eval_unroll(gain, start_key).info["eval_metrics"]
         success = np.asarray(totals.episode_metrics["success"])

@@ -188,7 +188,7 @@ def test_a_loss_that_is_not_finite_stops_the_run_with_its_last_checkpoint_intact
 
     monkeypatch.setattr(Trainer, "iterate", poisoned)
     message = jaxgcrl(f"{LONG} --run-dir run --checkpoint-minutes 0", status=1).err
-    assert "not finite (NaN or infinity) at step 5,248.\nThe last good checkpoint, at step 5,120, is intact" in message
+    assert "not finite (NaN or infinity) at step 5,248. The last good checkpoint, at step 5,120, is intact" in message
     assert abs(load_policy("run")([0, 0, 1, 1])).max() < 1
 
 

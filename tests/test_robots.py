@@ -165,13 +165,13 @@ def test_the_viewer_and_the_video_get_every_body(scene):
 
 
 def test_a_robot_gets_the_walkers_preset():
-    agent = configured(["--env", str(HEXAPOD), "--preset", "cpu"]).agent
-    assert agent.body_frame and agent.backup and agent.termination_critic and not agent.landmarks
+    robot, ant = (configured(["--env", env, "--preset", "cpu"]) for env in (str(HEXAPOD), "ant"))
+    assert robot.agent == ant.agent and robot.facts.open_ground
 
 
 @pytest.mark.slow
 def test_a_run_keeps_its_robot(jaxgcrl, scene):
-    train = f"train {TINY} --body-frame --env {scene}"
+    train = f"train {TINY} --relative-goals --env {scene}"
     assert "starts from keyframe 'home'" in jaxgcrl(f"{train} --run-dir unbroken --total-env-steps 1536").out
     jaxgcrl(f"{train} --run-dir first")
     scores = json.loads(jaxgcrl("eval first --episodes 4 --json").out)

@@ -38,7 +38,7 @@ def assert_close(folder, other):
 
 
 @pytest.mark.parametrize(
-    "more", ["", pytest.param("--landmarks 4 --backup 2 --num-eval-envs 4", marks=pytest.mark.occasional)]
+    "more", ["", pytest.param("--explore-goals 0.5 --backup 2 --num-eval-envs 4", marks=pytest.mark.occasional)]
 )
 def test_each_seed_learns_what_it_would_alone_and_goes_on_alone(more):
     assert together.train_together(settings(3, 5, more=more))

@@ -1,7 +1,6 @@
 """The critic of terminations, on stored episodes that end whenever the action is near an untrained actor's."""
 
 from functools import partial
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,10 @@ import pytest
 from toys import Point
 
 from jaxgcrl_srl import SRL, ScaledCRL
-from jaxgcrl_srl.agents.termination import TerminationCritic
+from jaxgcrl_srl.agents import termination
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.task import Task
+from jaxgcrl_srl.networks.inputs import Inputs
 
 TASK, KEY = Task.of(Point()), jax.random.PRNGKey(0)
 ENVS, STEPS, LIMIT = 8, 100, 9
@@ -37,19 +37,12 @@ def stored():
 
 @pytest.mark.parametrize(("chunk", "backup_steps"), [(1, 4), (5, 5)])
 def test_the_target_is_that_of_a_plain_loop(stored, chunk, backup_steps):
-    (seen, replay), agent = stored, SRL(**SMALL, horizon=4, chunk=chunk, standard_states=True)
-    critic, params = TerminationCritic(agent), jax.jit(lambda: agent.init(TASK, KEY).params)()
-    params["termination"], params["moments"]["mean"] = None, params["moments"]["mean"] + 1
-    backup = jax.jit(lambda: critic.sample(TASK, replay, SimpleNamespace(state=np.zeros(256)), KEY))()
-    target, is_known = jax.device_get(jax.jit(critic.target, static_argnums=0)(TASK, params, backup, KEY))
-
-    @jax.jit
-    def z_at(observation, noise):
-        action = agent.act_chunk(TASK, params, observation[None], noise).reshape(1, -1)
-        return jax.nn.sigmoid(critic.logit(TASK, params["termination_target"], observation[None, :2], action))[0]
-
-    noises, endings = np.asarray(jax.random.normal(KEY, (128, 2 * chunk))), set()
-    for row, (env, first) in enumerate(zip(*map(np.asarray, backup.steps[:2]), strict=True)):
+    (seen, replay), agent = stored, SRL(**SMALL, horizon=4, chunk=chunk)
+    stretch = jax.jit(lambda: agent.sample_for_step(TASK, replay, KEY, 256, 0)[1])()
+    # The first number of the later state stands for the target network's logit there.
+    label = termination.label(Inputs(TASK), stretch.steps, agent._termination_steps, stretch.later_state[:, 0])
+    target, is_known, endings = np.asarray(label.z), np.asarray(label.is_known), set()
+    for row, (env, first) in enumerate(zip(*map(np.asarray, stretch.steps[:2]), strict=True)):
         expected, ending = 0.0, "goes on"
         for t in range(backup_steps):
             expected += 0.01 * 0.99**t
@@ -57,8 +50,7 @@ def test_the_target_is_that_of_a_plain_loop(stored, chunk, backup_steps):
                 ending = "terminated" if seen.terminated[env, first + t] else "truncated"
                 break
         else:
-            later = np.append(seen.observation[env, first + backup_steps, :2], seen.observation[env, first, 2:])
-            expected += 0.99**backup_steps * z_at(later, noises[row])
+            expected += 0.99**backup_steps / (1 + np.exp(-seen.observation[env, first + backup_steps, 0]))
         endings.add(ending)
         assert is_known[row] == (ending != "truncated")
         assert ending == "truncated" or target[row] == pytest.approx(float(expected), abs=1e-5)
@@ -69,13 +61,13 @@ def test_z_is_learned_and_turns_the_actor_of_another_agent_away_from_terminating
     agent = ScaledCRL(**SMALL, critic_lr=3e-3, policy_lr=3e-3)
 
     def update(learner, key):
-        return agent._whole_update(TASK, learner, agent._draw_for_update(TASK, stored[1], key, 32, 0), key)
+        return agent.train_step(TASK, learner, agent.sample_for_step(TASK, stored[1], key, 32, 0), key)
 
     params = jax.jit(lambda: jax.lax.scan(update, agent.init(TASK, KEY), jax.random.split(KEY, 1200))[0].params)()
     observation = stored[0].observation[0]
-    logit = jax.jit(partial(TerminationCritic(agent).logit, TASK))
+    logit = jax.jit(partial(termination.logit, Inputs(TASK)))
     fatal, safe = (logit(params["termination"], observation[:, :2], jnp.full((STEPS, 2), a)) for a in (-0.05, 0.7))
     # One step is played, which is 1 − γ.
     assert jax.nn.sigmoid(fatal).mean() == pytest.approx(0.01, abs=0.005)
     assert (safe - fatal).min() > 1
-    assert is_fatal(jax.jit(lambda: agent.act(TASK, params, observation))()).mean() < 0.05
+    assert is_fatal(jax.jit(lambda: agent.act_chunk(TASK, params, observation))()).mean() < 0.05

@@ -1,7 +1,7 @@
 """Survival Reinforcement Learning as published (Tiofack, Schramm, Le Hellard and Carpentier, arXiv 2605.31273)."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,9 @@ from ..errors import UserError, require_order, require_range, unknown_name
 from ..networks.hazard_critic import HazardCritic, Prediction
 from ..networks.layers import LAYERS_IN_A_BLOCK, joined, run
 from ..survival import bin_edges, hazard_nll, q_value
-from ..survival.forecast import arrival_curve
 from ..training.algorithm import Metrics, Params
-from .actor_critic import WIDEST, AgentType, PaperActorCritic
+from .actor_critic import WIDEST, ActorCritic, AgentType
+from .presets import for_a_survival_critic
 
 
 class SurvivalBatch(NamedTuple):
@@ -29,9 +29,11 @@ class SurvivalBatch(NamedTuple):
     time: jax.Array
     event: jax.Array
     extra: Any = None
-    """Further labels, for an extension's own loss."""
+    """What else `label` gives, for a loss of a subclass's own."""
+    later_state: Any = None
+    later: Any = None
     soft_label: Any = None
-    """A whole distribution of T, where an extension gives one."""
+    """Under `--backup`: the state from which a forecast completes the label, when that is, and the result."""
 
     @property
     def actor_goal(self) -> jax.Array:
@@ -39,7 +41,7 @@ class SurvivalBatch(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperSRL(PaperActorCritic):
+class PaperSRL(ActorCritic):
     """A critic that predicts when the goal will be reached and held for `dwell` steps."""
 
     dwell: int = 1
@@ -63,19 +65,22 @@ class PaperSRL(PaperActorCritic):
     random_share: float = 0.1
     """Fraction of goals that are a random stored state."""
 
+    forecasts = True
+    built_in_presets: ClassVar = staticmethod(for_a_survival_critic)
+
     def sample(
         self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int, updates: ArrayLike = 0
     ) -> SurvivalBatch:
         step_key, goal_key = jax.random.split(key)
         steps = self.draw(task, replay, step_key, size)
         goals = self.goals(task, replay, steps, goal_key, self.dwell, **self.sources(updates))
+        return self._batch(task, replay, steps, goals)
+
+    def _batch(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> SurvivalBatch:
         return SurvivalBatch(steps.state, steps.action, goals, *self.label(task, replay, steps, goals))
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         """(time, event)."""
-        return self._hitting_times(task, replay, steps, goals)
-
-    def _hitting_times(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         return hitting_times(task, replay, steps, goals, self.horizon, self.censoring == "horizon")
 
     def critic_loss(self, task: Task, critic: Params, batch: SurvivalBatch) -> tuple[jax.Array, Metrics]:
@@ -97,17 +102,14 @@ class PaperSRL(PaperActorCritic):
         """The sequence (g, …, g): get there and stay. [batch, G] -> [batch, k, G]."""
         return jnp.repeat(goal[:, None], self.dwell, axis=1)
 
-    def forecast(self, task: Task, params: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
-        """Pr(T ≤ t) under the policy, for t = 0 … H: [batch, ...] -> [batch, H+1]."""
-        return arrival_curve(self.hazards(task, params, state, goal), self.edges, self.horizon)
-
     def hazards(
         self, task: Task, params: Params, state: jax.Array, goal: jax.Array, action: jax.Array | None = None
     ) -> jax.Array:
         """The logits for holding a goal, from a state as the environment gives it. By default the policy acts."""
         if action is None:
             action = self.act_chunk(task, params, jnp.concatenate([state, goal], axis=-1)).reshape(len(state), -1)
-        return self.logits(task, params["critic"], self.shown(task, params, state), action, self.held(goal))
+        task = task.with_moments(params)
+        return self.predict(task, params["critic"], self.inputs(task).normalised(state), action, self.held(goal)).logits
 
     # The network.
 
@@ -119,9 +121,6 @@ class PaperSRL(PaperActorCritic):
     def predict(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array) -> Prediction:
         """From [batch, state], [batch, action] and [batch, k, G]."""
         return run(self._critic(), critic, *self._critic_inputs(task, state, action, goals))
-
-    def logits(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array) -> jax.Array:
-        return self.predict(task, critic, state, action, goals).logits
 
     def _critic(self) -> HazardCritic:
         layers = self.depth // 2
@@ -139,19 +138,19 @@ class PaperSRL(PaperActorCritic):
     def _critic_inputs(
         self, task: Task, state: jax.Array, action: jax.Array, goals: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        features = self.features(task)
-        state_action = joined(features.state(state), action)
-        return state_action, features.goal_from(state[:, None], goals).reshape(len(state), -1)
+        inputs = self.inputs(task)
+        state_action = joined(inputs.state(state), action)
+        return state_action, inputs.goal(state[:, None], goals).reshape(len(state), -1)
 
     # Settings.
 
     @property
     def edges(self) -> jax.Array:
+        """The times at which the bins end, after a 0: one for each logit."""
         return bin_edges(self.horizon, self.num_bins or self.horizon)
 
-    @property
-    def shares(self) -> dict[str, float]:
-        return super().shares | {"current_share": self.current_share}
+    def sources(self, updates: ArrayLike = 0) -> dict[str, Any]:
+        return super().sources(updates) | {"current_share": self.current_share}
 
     @property
     def lookahead(self) -> int:
@@ -161,7 +160,7 @@ class PaperSRL(PaperActorCritic):
     def for_env(self: AgentType, env: Env) -> AgentType:
         assert isinstance(self, PaperSRL)
         own_length = getattr(env, "episode_length", None) or self.horizon
-        return super().for_env(env).replace(num_bins=self.num_bins or min(self.horizon, int(own_length)))
+        return replace(self, num_bins=self.num_bins or min(self.horizon, int(own_length)))
 
     def __post_init__(self) -> None:
         super().__post_init__()

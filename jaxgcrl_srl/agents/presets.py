@@ -1,13 +1,13 @@
-"""Every preset of the agents on our loop: one table for each agent, of its settings and the run's.
+"""The presets. Each is one function of a task's facts, and `paper` is the settings' own defaults.
 
-`paper` is the settings' own defaults. `rows` gives the order in which a table's rows are laid over each other for a
-task. A user's class lays its table over those of its bases.
+An agent's `built_in_presets(task, paper)` gives them all by name. `paper` holds the SRL paper's own settings for a task
+that it names. Nothing else here depends on an environment's name, or on a maze's layout.
 """
 
 from typing import Any
 
-from ..envs.built_in import Entry
-from ..envs.layouts import FREE, START
+from ..envs.task import Task
+from ..errors import unknown_name
 
 Settings = dict[str, Any]
 Presets = dict[str, Settings]
@@ -15,142 +15,123 @@ Presets = dict[str, Settings]
 SMOKE_RUN = {"total_env_steps": 768, "episode_length": 65, "num_envs": 8, "num_eval_envs": 8, "num_evals": 2}
 SMOKE_RUN |= {"batch_size": 32, "unroll_length": 16}
 _SMOKE = SMOKE_RUN | {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16, "depth": 4}
-_SMALL: Settings = {
-    **{"num_envs": 128, "num_eval_envs": 128, "num_evals": 10, "max_replay_size": 4000},
-    **{"depth": 4, "h_dim": 64, "batch_size": 256, "steps_per_update": 32.0},
-    **{"policy_lr": 1e-3, "critic_lr": 1e-3, "alpha_lr": 1e-3},
-}
-_CPU = _SMALL | {"depth": 2, "unroll_length": 50, "min_replay_size": 250}
-_CPU |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
+_LAPTOP: Settings = {"num_eval_envs": 128, "max_replay_size": 4000, "batch_size": 256}
 # An arm's task is decided within a hundred steps, and a step of its physics costs a fifth of an update.
-_ARM = {"train_episode_length": 100, "num_envs": 64, "num_evals": 4, "min_replay_size": 200, "steps_per_update": 8.0}
-
-_EXTENDED: Settings = {
-    **{"chunk": 2, "future_discounting": 0.99, "random_share": 0.25, "mind_falls": True},
-    **{"relative_goals": True, "standard_states": True, "actor_averaging": 0.995},
-}
-_ROUTES = {"hide_position": True, "landmarks": 256, "next_goal_chance": 0.2, "give_up_chance": 0.005}
-# The point robot never terminates, so only a weight on occupancy, and practice at a goal, keep it there.
-_POINT: Settings = {"occupancy_weight": 0.5, "next_goal_chance": 0.05, "max_goal_distance": 12.0}
-# Its steps cost almost nothing, so it gets many for each update.
-_POINT |= {"give_up_chance": 0.01, "steps_per_update": 128.0}
-# Long episodes and long attempts at a goal carry a robot to the far end of a large maze.
-_ON_LONG_ROUTES: Settings = {"train_episode_length": 3000, "give_up_chance": 0.003}
-# The Ant's gait: fast, level, and the same on every seed.
-_ANT: Settings = {"impulse_cost": 1.0, "termination_critic": 1500.0, "egocentric": True}
-_ANT |= {"max_goal_distance": 12.0, "occupancy_head": False, "mind_falls": False}
-_ANT |= _ON_LONG_ROUTES | {"steps_per_update": 64.0}
-
-_WALKERS = ("ant", "humanoid", "mjcf")
-# A robot with a free torso, whose critic finds the way by the backup. This undoes what the search needs.
-_WALKER: Settings = {
-    **dict.fromkeys(("relative_goals", "hide_position", "egocentric", "standard_states"), False),
-    **{"mind_falls": False, "occupancy_head": False, "future_discounting": None, "landmarks": 0},
-    **dict.fromkeys(("give_up_chance", "max_goal_distance", "actor_averaging"), 0.0),
-    **{"body_frame": True, "commanded_share": 0.25, "dwell": 4, "next_goal_chance": 0.2, "train_episode_length": None},
-}
-# With no walls, one place is as good as another, and no goal need be far.
-_ON_OPEN_GROUND: Settings = {"hide_position": True, "max_goal_distance": 12.0, "backup": 8}
-_ON_OPEN_GROUND |= {"horizon": 200, "discounting": 0.99, "termination_critic": 400.0}
-_IN_A_MAZE: Settings = {"backup": 16, "steer": 8.0, "termination_critic": 700.0}
-# The exploring actor needs over 1,000 steps for these, and the value of a goal past the horizon has no slope.
-_ON_VERY_LONG_ROUTES = _ON_LONG_ROUTES | {"horizon": 3000, "give_up_chance": 0.001}
-
-# Scaled CRL's best trial in docs/race.md: SRL's inputs and costs, with the search.
-_CONTRASTIVE_ANT: Settings = {"body_frame": True, "relative_goals": False, "standard_states": False}
-_CONTRASTIVE_ANT |= {"impulse_cost": 1.0, "termination_critic": 100.0, "target_entropy": -1.0}
-_CONTRASTIVE_ANT |= {"commanded_share": 0.25, "future_discounting": 0.9}
-
-# An object is mostly at rest, so most hindsight goals are where it already lies. White noise only shakes the hand.
-_ARM_GOALS: Settings = {"commanded_share": 0.2, "future_discounting": 0.95, "mind_falls": False}
-_ARM_GOALS |= {"noise_colour": 1.0, "target_entropy": 0.0}
-_ARM_BACKUP = {"backup": 4, "dwell": 4, "occupancy_head": False, "occupancy_weight": 0.0}
-
-# In metres. Ant Big Maze's longest route is 44 at scale 4, and 176 at scale 16.
-_ROUTES_UP_TO = {"short routes": 44, "long routes": 128}
-
-# The same for every agent, so that a comparison is at equal steps.
-_CPU_STEPS = {"point": 2_000_000, "humanoid": 5_000_000, "mjcf": 1_500_000}
-_ANT_STEPS = {"short routes": 5_000_000, "long routes": 10_000_000, "very long routes": 10_000_000}
-
-_HAZARDS = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}
-_SMOKE_HAZARDS = {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4}
-_ARM_HAZARDS = {"horizon": 100, "discounting": 0.99, "dwell": 20}
-
-SRL: Presets = {
-    "small": _SMALL | _HAZARDS,
-    "small/manipulation": _ARM | {"horizon": 100},
-    "cpu": _CPU | _HAZARDS | _EXTENDED | {"encoder_stem": True, "occupancy_head": True},
-    "cpu/navigation": _ROUTES,
-    "cpu/point": _POINT,
-    "cpu/ant": _ANT,
-    "cpu/walker": _WALKER,
-    "cpu/walker/open ground": _ON_OPEN_GROUND,
-    "cpu/walker/short routes": _IN_A_MAZE,
-    "cpu/walker/long routes": _IN_A_MAZE | _ON_LONG_ROUTES,
-    "cpu/walker/very long routes": _IN_A_MAZE | _ON_VERY_LONG_ROUTES,
-    "cpu/walker/ant": {"target_entropy": -1.0},
-    "cpu/walker/humanoid": {"h_dim": 128, "chunk": 1, "dwell": 16, "anneal_steps": 3_000_000},
-    # Its steps are half as long as the published humanoid's, and its cells half as wide as the Ant's.
-    "cpu/walker/humanoid/maze": {"chunk": 2, "steer": 4.0},
-    "cpu/manipulation": _ARM | _ARM_HAZARDS | _ARM_GOALS | {"random_share": 0.15, "occupancy_weight": 2.0},
-    "cpu/manipulation/backup": _ARM_BACKUP,
-    "smoke": _SMOKE | _SMOKE_HAZARDS,
-}
-CHRONO_SRL: Presets = {
-    "small": _SMALL | _HAZARDS,
-    "small/manipulation": _ARM | {"horizon": 100},
-    "cpu": _CPU | _HAZARDS | {"encoder_stem": True},
-    "cpu/manipulation": _ARM | _ARM_HAZARDS,
-    "smoke": _SMOKE | _SMOKE_HAZARDS,
-}
-SCALED_CRL: Presets = {
-    "small": _SMALL | {"repr_dim": 32},
-    "small/manipulation": _ARM,
-    "cpu": _CPU | _EXTENDED | {"repr_dim": 32, "random_share": 0.0},
-    "cpu/navigation": _ROUTES,
-    "cpu/ant": _CONTRASTIVE_ANT,
-    "cpu/manipulation": _ARM | _ARM_GOALS,
-    "smoke": _SMOKE | {"repr_dim": 8},
-}
-ACTOR_CRITIC: Presets = {"small": _SMALL, "small/manipulation": _ARM, "cpu": _CPU, "cpu/manipulation": _ARM}
-ACTOR_CRITIC |= {"smoke": _SMOKE}
-EXTENSIONS: Presets = {"cpu": _EXTENDED, "cpu/navigation": _ROUTES, "cpu/manipulation": _ARM_GOALS}
+_ARM = {"train_episode_length": 100, "num_envs": 64, "min_replay_size": 200, "steps_per_update": 8.0}
+_MANY_ACTIONS = 16
+# In half-widths of the goal. The open Ant's goals are 20 away, and Big Maze's up to 57 at scale 4.
+_NEAR, _FAR = 40, 150
 
 
-def rows(preset: str, env: Entry | None, has_backup: bool) -> list[str]:
-    """For every task, its kind and its robot. With the backup, then its kind, any walker, terrain and robot."""
-    if env is None:
-        return [preset]
-    found, walker = [preset, f"{preset}/{env.kind}", f"{preset}/{env.robot}"], f"{preset}/walker"
-    found += [f"{preset}/{env.kind}/backup"] * has_backup
-    if has_backup and env.robot in _WALKERS and (terrain := _terrain(env)):
-        found += [walker, f"{walker}/{terrain}", f"{walker}/{env.robot}"]
-        found += [f"{walker}/{env.robot}/maze"] * env.walks_far
-    return found
+def preset_of(agent: Any, name: str, task: Task, paper: Settings) -> Settings:
+    """An agent's class has the built-in presets, and over them the `presets` of its bases and its own."""
+    tables = [agent.built_in_presets(task, paper), *(vars(kind).get("presets", {}) for kind in reversed(agent.__mro__))]
+    known = list(dict.fromkeys(preset for table in tables for preset in table))
+    if name not in known:
+        raise unknown_name("preset", name, known, f"There are {', '.join(known)}.")
+    return {setting: value for table in tables for setting, value in table.get(name, {}).items()}
 
 
-def _terrain(env: Entry) -> str:
-    """This is all that a preset reads of a layout, and the agent never sees it. It is empty where a robot must search.
-
-    The critic seems to need goals all along a route, which a maze file or an `_eval` layout may lack.
-    """
-    if env.scale is None:
-        return "open ground"
-    if env.layout is None or env.layout.find(FREE):
-        return ""
-    longest = max(env.layout.walk(env.layout.find(START)[0]).values()) * env.scale
-    return next((name for name, most in _ROUTES_UP_TO.items() if longest <= most), "very long routes")
+def _small(task: Task) -> Settings:
+    """The published method and sampling, at a laptop's size."""
+    sizes = _LAPTOP | {"total_env_steps": small_steps(task), "depth": 4, "h_dim": 64}
+    sizes |= {"policy_lr": 1e-3, "critic_lr": 1e-3, "alpha_lr": 1e-3}
+    if task.facts.manipulation:
+        return sizes | _ARM | {"num_evals": 4}
+    return sizes | {"num_envs": 128, "num_evals": 10, "steps_per_update": 32.0}
 
 
-def laptop_steps(preset: str, env: Entry | None, action_size: int) -> int:
-    """The length of a run under `small` or `cpu`."""
-    if env and preset == "cpu" and env.robot == "ant":
-        return _ANT_STEPS.get(_terrain(env), 3_000_000)
-    if env and preset == "cpu" and env.robot in _CPU_STEPS:
-        return _CPU_STEPS[env.robot]
-    if env and env.kind == "manipulation":
-        return (300_000 if preset == "small" else 100_000 * env.difficulty) * action_size
+def _cpu_sizes(task: Task) -> Settings:
+    """Samples see whole episodes, and every episode has a fresh start."""
+    width = 128 if task.action_size > _MANY_ACTIONS else 64
+    sizes = _LAPTOP | {"total_env_steps": cpu_steps(task), "unroll_length": 50, "depth": 2, "h_dim": width}
+    sizes |= {"policy_lr": 0.128 / width, "critic_lr": 0.128 / width, "alpha_lr": 3e-3, "actor_batch_fraction": 0.5}
+    sizes |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
+    if task.facts.manipulation:
+        # Its evaluations are ten times as long as its training episodes.
+        return sizes | _ARM | {"num_evals": 10, "num_eval_envs": 32}
+    sizes |= {"num_envs": 128, "num_evals": 20, "min_replay_size": 250}
+    sizes |= {"steps_per_update": 32.0 if task.facts.open_ground else 64.0}
+    # Long episodes carry a robot as far as its farthest goal.
+    return sizes | {"train_episode_length": _horizon(task) if _horizon(task) > 1000 else None}
+
+
+def _extensions(task: Task) -> Settings:
+    """Those of SRL+ that suit any critic. Only their numbers depend on the task."""
+    facts, has_many_actions = task.facts, task.action_size > _MANY_ACTIONS
+    glides = facts.body is not None and not has_many_actions
+    return {
+        "explore_goals": 0.75,
+        "commanded_share": 0.25,
+        "relative_goals": True,
+        "chunk": 1 if has_many_actions else 2,
+        "termination_critic": 700.0 if _horizon(task) > 200 else 400.0,
+        "impulse_cost": 1.0 if glides else 0.0,
+        # None stands for the run's first length.
+        "anneal_steps": None,
+        "random_share": 0.25,
+        "target_entropy": 0.0 if facts.manipulation else -1.0 if glides else -0.5,
+    }
+
+
+def _horizon(task: Task) -> int:
+    """It must outlast the routes of the exploring actor, since past it the value has no slope."""
+    facts = task.facts
+    if facts.manipulation:
+        return 100
+    return 3000 if facts.farthest_goal > _FAR else 200 if facts.open_ground and facts.farthest_goal <= _NEAR else 1000
+
+
+def small_steps(task: Task) -> int:
+    """The same for every agent, so that a comparison is at equal steps."""
+    if task.facts.manipulation:
+        return 300_000 * task.action_size
     # A maze's long walks need a gait that seldom falls, which some seeds find late.
-    steps = 500_000 * action_size * (3 if env and env.walks_far else 1)
-    return max(steps, 2_000_000) if preset == "small" else steps
+    walks_far = task.facts.body and not task.facts.open_ground
+    return max(500_000 * task.action_size * (3 if walks_far else 1), 2_000_000)
+
+
+def cpu_steps(task: Task) -> int:
+    facts = task.facts
+    if facts.manipulation:
+        return 100_000 * task.action_size
+    if facts.open_ground:
+        return 5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000
+    return 6_000_000 if facts.body else 1_500_000
+
+
+def for_any_critic(task: Task, paper: Settings) -> Presets:
+    return {"paper": {}, "small": _small(task), "cpu": _cpu_sizes(task) | _extensions(task), "smoke": _SMOKE}
+
+
+def for_a_survival_critic(task: Task, paper: Settings) -> Presets:
+    """With no extension. The paper's dwell for a task holds under each."""
+    hazards, horizon = {"repr_dim": 32, "num_bins": 32, "basis_rank": 32}, _horizon(task)
+    dwell, discount = ({name: paper[name]} if name in paper else {} for name in ("dwell", "discounting"))
+    times = {"horizon": horizon, "discounting": 0.999 if horizon > 200 else 0.99}
+    return {
+        "paper": paper,
+        "small": _small(task) | hazards | dwell | discount | ({"horizon": 100} if task.facts.manipulation else {}),
+        "cpu": _cpu_sizes(task) | hazards | dwell | times | {"encoder_stem": True},
+        "smoke": _SMOKE | dwell | {"repr_dim": 8, "horizon": 64, "num_bins": 8, "basis_rank": 4},
+    }
+
+
+def for_srl(task: Task, paper: Settings) -> Presets:
+    """`cpu` is SRL+."""
+    presets, horizon = for_a_survival_critic(task, paper), _horizon(task)
+    backup = {"backup": 4 if horizon <= 100 else 8 if horizon <= 200 else 16}
+    dwell = {"dwell": 16 if task.action_size > _MANY_ACTIONS else 4}
+    return presets | {"cpu": presets["cpu"] | _extensions(task) | backup | dwell}
+
+
+def for_scaled_crl(task: Task, paper: Settings) -> Presets:
+    """`cpu` is SRL+ less the backup. CRL's value does not count steps, so it has weights of its own."""
+    presets = for_any_critic(task, paper)
+    tuned = {"termination_critic": 100.0, "future_discounting": 0.99, "random_share": 0.0}
+    return {
+        "paper": {},
+        "small": presets["small"] | {"repr_dim": 32},
+        "cpu": presets["cpu"] | {"repr_dim": 32} | tuned,
+        "smoke": _SMOKE | {"repr_dim": 8},
+    }

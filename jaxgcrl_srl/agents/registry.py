@@ -5,8 +5,8 @@ import inspect
 from typing import Any, TypeVar
 
 from ..errors import UserError, unknown_name
-from ..user_code import Registry, absolute, snake_case
-from .base import ActorCritic
+from ..user_code import Registry, absolute, in_its_own_case, snake_case
+from .actor_critic import ActorCritic
 from .chrono_srl import ChronoSRL
 from .jaxgcrl_agents import CRL, PPO, SAC, TD3
 from .scaled_crl import ScaledCRL
@@ -27,15 +27,15 @@ def register_agent(name: str, agent: AgentClass) -> AgentClass:
     """Makes `name` stand for your subclass of `ActorCritic`, in this process. Returns the class."""
     if not isinstance(name, str) or not name or ":" in name:
         raise UserError(f"an agent's name is some text without a colon, not {name!r}.")
-    if name in BUILT_IN_AGENTS:
+    if name.lower() in BUILT_IN_AGENTS:
         raise UserError(f"{name!r} is a built-in agent. Give yours another name.")
     USER_AGENTS.registered[name] = _checked(agent, name)
     return agent
 
 
 def find_agent(name: str, hint: str = "Your own is file.py:Class.") -> Any:
-    if name in BUILT_IN_AGENTS:
-        return BUILT_IN_AGENTS[name]
+    if name.lower() in BUILT_IN_AGENTS:
+        return BUILT_IN_AGENTS[name.lower()]
     kind = USER_AGENTS.find(name)
     if kind is None:
         raise unknown_name("agent", name, agent_names(), f"There are {', '.join(agent_names())}. {hint}")
@@ -45,7 +45,7 @@ def find_agent(name: str, hint: str = "Your own is file.py:Class.") -> Any:
 def agent_name(agent: Any) -> str:
     """The name of a class. One that has none is registered, under a name made from the class's."""
     if isinstance(agent, str):
-        return absolute(agent)
+        return absolute(in_its_own_case(agent, BUILT_IN_AGENTS))
     known = {kind: name for name, kind in (USER_AGENTS.registered | BUILT_IN_AGENTS).items()}
     known |= {kind.__bases__[-1]: known[kind] for kind in (CRL, SAC, TD3, PPO)}
     if isinstance(agent, type) and agent in known:

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from ..data.relabeler import sample_goals
 from ..data.replay import ReplayBuffer
 from ..envs.task import Task
 from ..errors import require_range
 from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
 from ..upstream.contrastive import contrastive_loss, energy
-from . import presets as tables
-from .actor_critic import WIDEST, PaperActorCritic
-from .extensions import Extensions
+from .actor_critic import WIDEST, ActorCritic
+from .presets import for_scaled_crl
 
 
 class ContrastiveBatch(NamedTuple):
@@ -40,8 +38,8 @@ def all_energies(name: str, rows: jax.Array, columns: jax.Array) -> jax.Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperScaledCRL(PaperActorCritic):
-    """Contrastive RL with SRL's trunks, on SRL's loop."""
+class ScaledCRL(ActorCritic):
+    """Contrastive RL with SRL's trunks, on SRL's loop. With any extension on, it is labelled scaled CRL+."""
 
     discounting: float = 0.99
     """The discount γ, which sets the distance to a future goal."""
@@ -54,7 +52,8 @@ class PaperScaledCRL(PaperActorCritic):
     energy_fn: Literal["norm", "l2", "dot", "cosine"] = "norm"
     """JaxGCRL's energy; norm is the negative L2 distance."""
 
-    is_baseline = True
+    title, is_baseline = "scaled CRL", True
+    built_in_presets: ClassVar = staticmethod(for_scaled_crl)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,7 +76,7 @@ class PaperScaledCRL(PaperActorCritic):
         step_key, goal_key = jax.random.split(key)
         steps = self.draw(task, replay, step_key, size)
         # One key for both, so that where the actor has a future goal it is the critic's, as in JaxGCRL.
-        futures = sample_goals(task, replay, steps, goal_key, self._goal_sources())
+        futures = self.goals(task, replay, steps, goal_key)
         goals = self.goals(task, replay, steps, goal_key, **self.sources(updates))
         return ContrastiveBatch(steps.state, steps.action, futures[:, 0], goals[:, 0])
 
@@ -100,19 +99,9 @@ class PaperScaledCRL(PaperActorCritic):
         return z_sa, z_g
 
     def _encoder_inputs(self, task: Task, state: jax.Array, action: jax.Array, goal: jax.Array) -> dict[str, jax.Array]:
-        features = self.features(task)
-        state_action = jnp.concatenate([features.state(state), action], axis=-1)
-        return {"sa_encoder": state_action, "g_encoder": features.contrasted_goal(state, goal)}
+        inputs = self.inputs(task)
+        state_action = jnp.concatenate([inputs.state(state), action], axis=-1)
+        return {"sa_encoder": state_action, "g_encoder": inputs.contrasted_goal(state, goal)}
 
     def _encoder(self) -> Encoder:
         return Encoder(self.h_dim, self.depth, self.repr_dim, self.compute_dtype)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ScaledCRL(Extensions, PaperScaledCRL):
-    """Scaled CRL. By default it is the published method; with any extension on, it is labelled scaled CRL+."""
-
-    discounting: float = PaperScaledCRL.discounting
-
-    title = "scaled CRL"
-    presets: ClassVar = tables.SCALED_CRL

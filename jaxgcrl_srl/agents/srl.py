@@ -1,135 +1,100 @@
-"""`--agent srl`: the paper's SRL, the extensions that need a survival critic, and the agent that composes them all."""
+"""`--agent srl`: the paper's SRL, and the one extension that needs a survival critic, `--backup`."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import optax
 
-from ..data.relabeler import hitting_times, occupancies
+from ..data.relabeler import hitting_times
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
 from ..errors import UserError, require_range
-from ..networks.hazard_critic import HazardCritic, Prediction
-from ..survival.backup import soft_hazard_nll
-from ..survival.chrono import occupancy_edges, occupancy_loss, occupancy_value
-from ..survival.value import log_arrival_value
-from ..training.algorithm import Params
-from . import presets as tables
-from .agent import Names
-from .backup import Backup
-from .base import ActorCritic
-from .extensions import Extensions
+from ..networks.hazard_critic import Prediction
+from ..survival.backup import SoftLabel, backup_label, backup_steps, soft_hazard_nll
+from ..training.algorithm import Learner, Metrics, Params
+from .actor_critic import TARGET_STEP
 from .paper_srl import PaperSRL, SurvivalBatch
+from .presets import for_srl
+
+# −log S(H) of an untrained critic.
+_FIRST_HAZARD = 0.2
 
 
-class OccupancyLabels(NamedTuple):
-    fractions: jax.Array
-    observed: jax.Array
-    terminated: jax.Array
+class Later(NamedTuple):
+    """When each sample's forecast takes over, and whether its episode lasted until then: [batch] each."""
 
-
-@dataclass(frozen=True, kw_only=True)
-class OccupancyHead(PaperSRL, ActorCritic):
-    """ChronoSRL's occupancy head (Bohlinger and Peters, arXiv 2609.36238)."""
-
-    occupancy_head: bool = False
-    """The critic also predicts the time spent in the goal, and the actor seeks it as much as episodes terminate."""
-    occupancy_weight: float = 0.0
-    """With --occupancy-head, the actor seeks that time by this much more, so also where no episode terminates."""
-
-    departures: ClassVar[Names] = ("occupancy_head", "occupancy_weight")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_range(self, "occupancy_weight", 0)
-
-    def _unmet_needs(self) -> dict[str, str]:
-        return super()._unmet_needs() | (
-            {} if self.occupancy_head else {"occupancy_weight": "without --occupancy-head"}
-        )
-
-    def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
-        labels = super().label(task, replay, steps, goals)
-        if not self.occupancy_head:
-            return labels
-        fractions, observed = occupancies(task, replay, steps, goals[:, 0], occupancy_edges(self.horizon))
-        return *labels, OccupancyLabels(fractions, observed, steps.terminated)
-
-    def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
-        losses = super().losses(task, prediction, batch)
-        if prediction.occupancy_logits is None:
-            return losses
-        labels = batch.extra
-        return losses | {
-            "occupancy_loss": occupancy_loss(prediction.occupancy_logits, labels.fractions, labels.observed)
-        }
-
-    def objective(self, task: Task, critic: Params, batch: SurvivalBatch, action: jax.Array) -> jax.Array:
-        """Q + β Σⱼ wⱼ σ(occupancyⱼ), where β is the fraction of the batch whose episode terminates."""
-        if not self.occupancy_head:
-            return super().objective(task, critic, batch, action)
-        prediction = self.predict(task, critic, batch.state, action, self.held(batch.actor_goal))
-        assert prediction.occupancy_logits is not None
-        staying = occupancy_value(prediction.occupancy_logits, occupancy_edges(self.horizon), self.discounting)
-        # Q comes from the same pass through the critic, unless a subclass has a `value` of its own.
-        is_q = type(self).value is PaperSRL.value
-        value = self.value_of(prediction.logits) if is_q else super().objective(task, critic, batch, action)
-        return value + (batch.extra.terminated.mean() + self.occupancy_weight) * staying
-
-    def _critic(self) -> HazardCritic:
-        return super()._critic().clone(occupancy_bins=self.occupancy_head * (len(occupancy_edges(self.horizon)) - 1))
+    steps: jax.Array
+    goes_on: jax.Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class SRL(Extensions, OccupancyHead):
+class SRL(PaperSRL):
     """Survival RL. By default it is the paper's method; with any extension on, it is labelled SRL+."""
 
-    random_share: float = PaperSRL.random_share
-    log_value: bool = False
-    """The actor maximises log E[γᵀ] and not Q, which is flat for goals that are seldom reached."""
     backup: int = 0
     """Censor each label after this many steps, or one chunk, and complete it with the critic's forecast. 0 is off."""
 
-    forecasts = True
-    departures: ClassVar[Names] = ("log_value", "backup")
-    presets: ClassVar = tables.SRL
-    _possible_parts: ClassVar = (*Extensions._possible_parts, Backup)
+    departures: ClassVar[tuple[str, ...]] = ("backup",)
+    built_in_presets: ClassVar = staticmethod(for_srl)
+    loss_is_a_mean_of_rows = True
+
+    def update(self, task: Task, learner: Learner, batch: Any, key: jax.Array) -> tuple[Learner, Metrics]:
+        """A target critic completes each label, the paper's update is made, and the target critic follows."""
+        if not self.backup:
+            return super().update(task, learner, batch, key)
+        label = self._completed_label(task, learner.params, batch, jax.random.fold_in(key, 3))
+        learner, metrics = super().update(task, learner, batch._replace(soft_label=label), key)
+        target = optax.incremental_update(learner.params["critic"], learner.params["critic_target"], TARGET_STEP)
+        return learner.having(critic_target=target), metrics
+
+    def _completed_label(self, task: Task, params: Params, batch: SurvivalBatch, key: jax.Array) -> SoftLabel:
+        if getattr(batch, "later", None) is None:
+            raise UserError(
+                f"--backup needs the batch that SRL's `sample` gives, and {self.title} makes another. Start from "
+                "`super().sample(…)`, override `draw`, `goals` or `label` in its place, or add --backup 0."
+            )
+        action, _ = self.sample_action(task, params["actor"], batch.later_state, batch.actor_goal, key)
+        logits = self.predict(task, params["critic_target"], batch.later_state, action, batch.goals).logits
+        return backup_label(batch.time, batch.event, batch.later.steps, batch.later.goes_on, logits, self.edges)
+
+    def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
+        if not self.backup:
+            return super().losses(task, prediction, batch)
+        return {"hazard_loss": soft_hazard_nll(prediction.logits, batch.soft_label).mean()}
+
+    def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
+        """A backup needs only the trajectory's start, and a truncation is no evidence that the goal is out of reach."""
+        if not self.backup:
+            return super().label(task, replay, steps, goals)
+        return hitting_times(task, replay, steps, goals, self.horizon, False, self._backup_steps + self.dwell)
+
+    def _batch(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> SurvivalBatch:
+        batch = super()._batch(task, replay, steps, goals)
+        if not self.backup:
+            return batch
+        trajectory = replay.future(steps, jnp.arange(1, self._backup_steps + self.dwell)[None])
+        count = jax.vmap(backup_steps, (0, 0, None, None))(trajectory, goals, task.reached, self._backup_steps)
+        later = Later(count, steps.length > count)
+        return batch._replace(later_state=replay.state_after(task, steps, count), later=later)
+
+    @property
+    def _backup_steps(self) -> int:
+        """A chunk is played open loop, so the policy cannot take over within it."""
+        return max(self.backup, self.chunk)
+
+    def init(self, task: Task, key: jax.Array) -> Learner:
+        """With a backup, the critic starts near "never". From hazards of a half, it would learn that all is near."""
+        learner = super().init(task, key)
+        if not self.backup:
+            return learner
+        critic, shift = dict(learner.params["critic"]), math.log(_FIRST_HAZARD / len(self.edges))
+        for name in critic.keys() & {"first_logit", "basis"}:
+            critic[name] = critic[name] | {"bias": critic[name]["bias"] + shift}
+        return learner.having(critic=critic, critic_target=jax.tree.map(jnp.copy, critic))
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.log_value and self.tail:
-            raise UserError("--tail changes Q, which --log-value replaces. Add --no-log-value, or leave --tail out.")
         require_range(self, "backup", 0, self.horizon)
-
-    def _unmet_needs(self) -> dict[str, str]:
-        need = "in an agent with a `sample` of its own. Override `draw`, `goals` or `label` instead"
-        return super()._unmet_needs() | ({} if self._can_back_up() else {"backup": need})
-
-    @classmethod
-    def _can_back_up(cls) -> bool:
-        return cls.sample is PaperSRL.sample
-
-    def _hitting_times(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
-        """A backup needs only the trajectory's start, and a truncation is no evidence that the goal is out of reach."""
-        if not Backup(self).is_on:
-            return super()._hitting_times(task, replay, steps, goals)
-        # A subclass's own loss may read the whole label.
-        within = Backup(self).steps + self.dwell if type(self) is SRL else 0
-        return hitting_times(task, replay, steps, goals, self.horizon, False, within)
-
-    def losses(self, task: Task, prediction: Prediction, batch: SurvivalBatch) -> dict[str, jax.Array]:
-        losses, label = super().losses(task, prediction, batch), getattr(batch, "soft_label", None)
-        return losses if label is None else losses | {"hazard_loss": soft_hazard_nll(prediction.logits, label).mean()}
-
-    def hazards(
-        self, task: Task, params: Params, state: jax.Array, goal: jax.Array, action: jax.Array | None = None
-    ) -> jax.Array:
-        return super().hazards(self.with_moments(task, params), params, state, goal, action)
-
-    @property
-    def _splits_batch(self) -> bool:
-        """Nothing is known of a subclass's loss."""
-        return type(self) is SRL
-
-    def value_of(self, logits: jax.Array) -> jax.Array:
-        return log_arrival_value(logits, self.edges, self.discounting) if self.log_value else super().value_of(logits)

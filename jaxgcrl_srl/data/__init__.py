@@ -1,1 +1,1 @@
-"""The replay buffer, and what is made from it: hindsight goals, their labels, and a map of landmarks."""
+"""The replay buffer, and what is made from it: hindsight goals, their labels, and goals for exploring."""

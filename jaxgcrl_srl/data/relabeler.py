@@ -24,6 +24,8 @@ class GoalSources:
     """The γ of the distance to a future state."""
     current_share: float = 0.0
     random_share: float = 0.0
+    commanded_share: float = 0.0
+    """An extension: the goal that the episode was pursuing."""
     from_window: bool = False
     """Random goals come from the sample's own window, and not from any environment."""
 
@@ -32,60 +34,19 @@ def sample_goals(
     task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, sources: GoalSources, dwell: int = 1
 ) -> jax.Array:
     """The paper's g⁽ᵏ⁾ for each step, from its current, future or random source: [batch, k, G]."""
-    draw, own, random = candidate_goals(task, replay, steps, key, sources, dwell)
-    return where((draw >= sources.current_share) & (draw < sources.current_share + sources.random_share), random, own)
-
-
-def candidate_goals(
-    task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, sources: GoalSources, dwell: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """(a uniform number that picks the source, the current or a future sequence, a random goal [batch, 1, G])."""
     source_key, offset_key, random_key, _ = jax.random.split(key, 4)
     draw = jax.random.uniform(source_key, steps.length.shape)
-    first = jnp.where(
-        draw < sources.current_share, 0, sequence_start(offset_key, steps.length, dwell, sources.discount)
-    )
+    is_current = draw < sources.current_share
+    first = jnp.where(is_current, 0, sequence_start(offset_key, steps.length, dwell, sources.discount))
     offsets = first[:, None] + jnp.arange(dwell)
-    own = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
+    goals = jnp.where(offsets[..., None] == 0, task.achieved(steps.state)[:, None], replay.future(steps, offsets))
     if sources.from_window:
-        return draw, own, task.achieved(replay.from_window(task, steps, random_key))[:, None]
-    return draw, own, task.achieved(replay.sample(task, random_key, len(draw)).state)[:, None]
-
-
-def with_other_sources(
-    task: Task,
-    replay: ReplayBuffer,
-    steps: Steps,
-    key: jax.Array,
-    sources: GoalSources,
-    goals: jax.Array,
-    *,
-    mind_falls: bool,
-    nearby_share: float = 0.0,
-    commanded_share: float = 0.0,
-    more_commanded: jax.Array | None = None,
-) -> jax.Array:
-    """The goals of `sample_goals` for this key, of which some future ones give way to the extensions' sources."""
-    # The same key gives the same candidates, which the compiler then makes once.
-    dwell = goals.shape[1]
-    draw, own, random = candidate_goals(task, replay, steps, key, sources, dwell)
-    source_key, _, _, termination_key = jax.random.split(key, 4)
-    here, taken = task.achieved(steps.state)[:, None], sources.current_share + sources.random_share
-    nearby = here + jnp.roll(own[:, :1] - here, 1, axis=0)
-    goals = where((draw >= taken) & (draw < taken + nearby_share), nearby, goals)
-    if mind_falls:
-        # Cutting u to the episode gives a trajectory that terminates more near goals, so recklessness would pay.
-        past_the_end = sources.discount ** jnp.maximum(steps.length - dwell + 1, 1)
-        is_lost = steps.terminated & (jax.random.uniform(termination_key, draw.shape) < past_the_end)
-        goals = where((draw >= taken) & is_lost, nearby if nearby_share else random, goals)
-    is_commanded = draw >= 1 - commanded_share
-    if more_commanded is not None:
-        is_commanded |= jax.random.uniform(jax.random.fold_in(source_key, 1), draw.shape) < more_commanded
-    return where(is_commanded, steps.goal[:, None], goals)
-
-
-def where(condition: jax.Array, chosen: jax.Array, otherwise: jax.Array) -> jax.Array:
-    return jnp.where(condition[:, None, None], chosen, otherwise)
+        random_state = replay.from_window(task, steps, random_key)
+    else:
+        random_state = replay.sample(task, random_key, len(draw)).state
+    is_random = ~is_current & (draw < sources.current_share + sources.random_share)
+    goals = jnp.where(is_random[:, None, None], task.achieved(random_state)[:, None], goals)
+    return jnp.where((draw >= 1 - sources.commanded_share)[:, None, None], steps.goal[:, None], goals)
 
 
 def hitting_times(
@@ -100,7 +61,7 @@ def hitting_times(
     """The paper's (t_h or c, δ) for goals [batch, k, G].
 
     T is measured on the trajectory wherever the goals came from: a future goal is usually entered before its step.
-    With `within`, a later T than that is not looked for.
+    With `within`, the label is censored there, and a later T is not looked for.
     """
 
     def measure(step: Steps, sequence: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -109,7 +70,8 @@ def hitting_times(
 
     time, event = jax.vmap(measure)(steps, goals)
     # After a termination the goal is never reached, so more is known than the trajectory shows.
-    never = ~event & (steps.terminated | censor_at_horizon)
+    has_seen_the_end = steps.length <= within + goals.shape[1] if within else True
+    never = ~event & ((steps.terminated & has_seen_the_end) | censor_at_horizon)
     return jnp.where(never, horizon, time), event
 
 
@@ -123,7 +85,7 @@ def occupancies(
 
     def closeness(step: Steps, goal: jax.Array) -> jax.Array:
         trajectory = replay.trajectory(step.env, step.slot, int(edges[-1]))
-        inside = sum(task.reached(goal + (trajectory - goal) / scale, goal) * 1.0 for scale in _OCCUPANCY_RADII)
+        inside = sum(task.reached(goal + task.gap(goal, trajectory) / scale, goal) * 1.0 for scale in _OCCUPANCY_RADII)
         return jnp.where(jnp.arange(len(trajectory)) < step.length, inside, 0.0) / len(_OCCUPANCY_RADII)
 
     inside, widths = jax.vmap(closeness)(steps, goal), np.diff(edges)

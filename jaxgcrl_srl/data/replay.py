@@ -106,28 +106,35 @@ class ReplayBuffer:
         )
 
     def travels(self, task: Task, unroll: Transitions) -> jax.Array:
-        """For the unroll just added, how far each step's achieved goal is from its episode's first: [envs, steps].
+        """For the unroll just added, each step's half-widths from its episode's first achieved goal: [envs, steps].
 
         Of an episode that is longer than the buffer, the oldest stored step stands for the first.
         """
         back = jnp.minimum(unroll.age + jnp.arange(unroll.age.shape[1], 0, -1), self.capacity)
         env, slot = jnp.arange(len(back))[:, None, None], (self.cursor[0] - back)[..., None] % self.capacity
-        return jnp.linalg.norm(unroll.achieved - self.observation[env, slot, jnp.array(task.goal_indices)], axis=-1)
+        return jnp.linalg.norm(
+            task.offset(self.observation[env, slot, jnp.array(task.goal_indices)], unroll.achieved), axis=-1
+        )
 
-    def sample(self, task: Task, key: jax.Array, size: int, chunk: int = 1, window: int = 0) -> Steps:
+    def sample(
+        self, task: Task, key: jax.Array, size: int, chunk: int = 1, window: int = 0, whole_chunks: bool = False
+    ) -> Steps:
         """Uniform over the stored steps; with a `window`, over the steps of a random stretch of that many.
 
-        It leaves out episodes that became non-finite, and steps whose chunk would cross their episode's end.
+        It leaves out episodes that became non-finite. A step whose chunk crosses its episode's end is kept, unless
+        `whole_chunks` is asked for: otherwise no sample would start with the action that terminates an episode.
         """
         env, slot, room, span = self._candidates(key, (_DRAWS_FOR_A_SAMPLE, size), window)
-        usable = jnp.minimum(self.length[env, slot], room) >= chunk
+        usable = jnp.minimum(self.length[env, slot], room) >= (chunk if whole_chunks else 1)
         # A sample takes its first usable draw, or failing that the batch's: no shape depends on the data.
         own = jnp.argmax(usable, axis=0) * size + jnp.arange(size)
         chosen = jnp.where(usable.any(axis=0), own, jnp.argmax(usable))
         env, slot, room = (values.ravel()[chosen] for values in (env, slot, room))
         state, goal = task.split(self.observation[env, slot])
-        action = self.action[env[:, None], (slot[:, None] + jnp.arange(chunk)) % self.capacity].reshape(size, -1)
-        length = self.length[env, slot]
+        length, ahead = self.length[env, slot], jnp.arange(chunk)
+        # Those of a chunk earlier stand in for actions that were never played. A constant would give the ending away.
+        ahead = jnp.where(ahead < length[:, None], ahead, ahead - chunk)
+        action = self.action[env[:, None], (slot[:, None] + ahead) % self.capacity].reshape(size, -1)
         terminated = self.terminated[env, slot] & (length <= room)
         bounds = jnp.stack([slot + room - span, jnp.full(size, span)], axis=-1)
         return Steps(env, slot, state, action, goal, jnp.minimum(length, room), terminated, bounds)

@@ -3,7 +3,6 @@ is the state and then the goal, and which leaves resetting to us.
 """
 
 import inspect
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,7 +26,7 @@ _BRAXS_FORM = (
 )
 _DECLARED = (
     *("state_dim", "goal_indices", "goal_reach_thresh", "goal_reached"),
-    *("episode_length", "task_kind", "hand_indices"),
+    *("episode_length", "task_kind", "hand_indices", "resets_itself"),
 )
 
 
@@ -144,13 +143,23 @@ def observation_parts(observation: Any) -> list[Any]:
 
 
 def _in_order_of(achieved: Any, desired: Any) -> Any:
-    if not (isinstance(achieved, Mapping) and isinstance(desired, Mapping)) or len(achieved) == len(desired) == 1:
+    """Parts with names are matched by them, whether they are keys or fields. An array or a plain tuple has none."""
+    wanted, given = _by_name(achieved), _by_name(desired)
+    if wanted.keys() == given.keys():
+        return [given[name] for name in wanted]
+    if len(wanted) == len(given) == 1 or not all(
+        any(isinstance(step, str) for name in parts for step in name) for parts in (wanted, given)
+    ):
         return desired
-    if achieved.keys() != desired.keys():
-        raise UserError(f"{_ACHIEVED} and {_DESIRED} differ in structure: {list(achieved)} against {list(desired)}.")
-    # JAX takes any other dictionary in the order of its sorted keys.
-    keys = list(achieved) if isinstance(achieved, OrderedDict) else sorted(achieved)
-    return [_in_order_of(achieved[key], desired[key]) for key in keys]
+    names = (", ".join(".".join(map(str, name)) for name in parts) for parts in (wanted, given))
+    raise UserError(f"{_ACHIEVED} and {_DESIRED} differ in structure: {' against '.join(names)}.")
+
+
+def _by_name(tree: Any) -> dict[tuple[Any, ...], Any]:
+    def name(step: Any) -> Any:
+        return next(getattr(step, kind) for kind in ("key", "name", "idx") if hasattr(step, kind))
+
+    return {tuple(map(name, path)): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(tree)}
 
 
 def _keys_in_order(observation: Any, name: str) -> list[str]:

@@ -18,7 +18,7 @@ from ..provenance import checksums
 from ..upstream.compile_cache import cache_folder
 from .episodes import is_jaxgcrls, with_step_count
 from .fast_physics import definitions_of, robot_of, takes_our_step, with_physics
-from .identity import array_digest, stack, trace_digest
+from .identity import stack, system_digests, trace_digest
 
 _EPISODES, _STEPS, _STEPS_FOR_AN_ACTION = 8, 40, 10
 # Rounding decides whether a rare contact acts, so a few large gaps say nothing.
@@ -44,16 +44,12 @@ def _is_as_tested(env: Env) -> bool:
     if base is None or any(getattr(robot.braxs_class, name) is not getattr(base, name) for name in stepping):
         return False
     try:
-        return (robot.backend == "mjx" or env is robot) and _system_of(base(backend=robot.backend)) == _system_of(robot)
+        return (robot.backend == "mjx" or env is robot) and system_digests(
+            base(backend=robot.backend)
+        ) == system_digests(robot)
     except (TypeError, NotImplementedError):
         # It is an abstract class, or needs arguments.
         return False
-
-
-def _system_of(robot: Any) -> list[Any]:
-    parts = ((part, field.name) for part in (robot.sys, robot.sys.opt) for field in dataclasses.fields(part))
-    leaves = jax.tree.leaves([getattr(part, name) for part, name in parts if name != "mj_model"])
-    return [robot._n_frames, *map(array_digest, leaves)]
 
 
 def _misuse_of_our_state(env: Env) -> str:
@@ -93,7 +89,7 @@ def _is_same(one: Any, other: Any) -> bool:
 
 def _cached_disagreement(env: Env) -> str:
     """Brax's step can take minutes to compile, so the verdict is kept until something that it rests on changes."""
-    key = [stack(), trace_digest(env), _system_of(robot_of(env)), checksums("env", definitions_of(env))]
+    key = [stack(), trace_digest(env), checksums("env", definitions_of(env))]
     file = cache_folder() / "physics" / hashlib.sha256(repr(key).encode()).hexdigest()[:16]
     with contextlib.suppress(OSError):
         if verdict := file.read_text():

@@ -5,7 +5,7 @@ It alone decides how an episode starts, repeats an action, terminates, is trunca
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,27 @@ _AS_GOOD_AS_INFINITE = 1e12
 _FLOATS = ("obs", "reward", "done", "metrics")
 
 
+class Held(NamedTuple):
+    """The steps for which one action was held: [action_repeat] each."""
+
+    is_played: jax.Array
+    metrics: dict[str, jax.Array]
+    """The environment's own, and its reward. They are 0 in a step that was not played, or became non-finite."""
+
+
+def _held(after: State, is_played: jax.Array) -> Held:
+    metrics = {name: value for name, value in after.metrics.items() if getattr(value, "ndim", None) == 0} | {
+        "reward": after.reward
+    }
+    counts = is_played & ~is_non_finite(after.obs)
+    return Held(is_played, {name: jnp.where(counts, value, 0.0) for name, value in metrics.items()})
+
+
 class EpisodeRules:
     """For one copy of an environment. A state's observation, reward, `done` and metrics are floats."""
 
     def __init__(self, env: Env, episode_length: int, action_repeat: int = 1) -> None:
-        self.env, self.action_repeat = env, action_repeat
+        self.env, self.episode_length, self.action_repeat = env, episode_length, action_repeat
         self.episode_steps = math.ceil(episode_length / action_repeat)
         """The number of actions in a full episode."""
 
@@ -36,24 +52,24 @@ class EpisodeRules:
         state = state.replace(**floats({name: getattr(state, name) for name in _FLOATS}))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), state)
 
-    def act(self, state: State, action: jax.Array, age: jax.Array) -> State:
+    def act(self, state: State, action: jax.Array, age: jax.Array) -> tuple[State, Held]:
         """Holds an action, the episode's `age`-th, until its steps run out or one of them ends the episode.
 
-        Its reward is the sum of theirs. Its metrics are the last one's, as in Brax. So that no arrival is lost, it
-        also succeeds if it passes through the goal, and the action before it did not succeed.
+        The state's reward is the sum of theirs, and its metrics are the last one's, as in Brax.
         """
         if self.action_repeat == 1:
-            return self._step(state, action, age)
+            after = self._step(state, action, age)
+            return after, jax.tree.map(lambda leaf: leaf[None], _held(after, jnp.array(True)))
 
-        def hold(before: State, count: jax.Array) -> tuple[State, Any]:
-            has_ended = (count > 0) & ((before.done != GOES_ON) | is_non_finite(before.obs))
-            after = self._step(before, action, age * self.action_repeat + count)
-            after = jax.tree.map(functools.partial(jnp.where, has_ended), before, after)
-            return after, (jnp.where(has_ended, 0.0, after.reward), after.metrics["success"])
+        def hold(before: State, count: jax.Array) -> tuple[State, Held]:
+            steps = age * self.action_repeat + count
+            has_ended = (before.done != GOES_ON) | is_non_finite(before.obs) | (steps >= self.episode_length)
+            is_played = (count == 0) | ~has_ended
+            after = jax.tree.map(functools.partial(jnp.where, is_played), self._step(before, action, steps), before)
+            return after, _held(after, is_played)
 
-        last, (rewards, successes) = jax.lax.scan(hold, state, jnp.arange(self.action_repeat))
-        success = jnp.where((age > 0) & (state.metrics["success"] > 0), successes[-1], successes.max())
-        return last.replace(reward=rewards.sum(), metrics=last.metrics | {"success": success})
+        last, held = jax.lax.scan(hold, state, jnp.arange(self.action_repeat))
+        return last.replace(reward=held.metrics["reward"].sum()), held
 
     def is_over(self, after: State, age: jax.Array) -> jax.Array:
         """Whether the action at this age was the episode's last."""
@@ -104,7 +120,7 @@ class AsBraxEpisodes(Wrapper):
 
     def step(self, state: State, action: jax.Array) -> State:
         own, age = state.pipeline_state
-        own = self._rules.act(own, action, age)
+        own, _ = self._rules.act(own, action, age)
         is_over = self._rules.is_over(own, age)
         info = state.info | {
             "steps": (age + 1.0).astype(float),

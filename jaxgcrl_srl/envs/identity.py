@@ -4,9 +4,9 @@ A trace changes with the libraries and the device, so hashes are compared only w
 our choice of simulator, since Brax's is traced.
 """
 
+import dataclasses
 import hashlib
 import importlib.metadata
-import logging
 import re
 import types
 from collections.abc import Callable, Mapping
@@ -21,8 +21,6 @@ from .. import __version__
 from .fast_physics import copied, robot_of, with_physics
 from .robot import RobotTask
 from .task import Task
-
-log = logging.getLogger(__name__)
 
 Identities = dict[str, list[str]]
 """By stack, the hashes of a run's training and evaluation environments."""
@@ -51,15 +49,25 @@ def identity_of(env: Env) -> str:
     if isinstance(env, RobotTask):
         # Its step is a call to the host, which a trace cannot see into.
         return _digest(env.file.checksum, env.goal_reach_thresh, env.goal_distance, env.dt)
+    if draws_without_a_key(env):
+        return _PARTIAL
     task = Task.of(env)
-    first, second = (trace_digest(env, lambda: task.reached(*jnp.ones((2, 1, task.goal_size)))) for _ in range(2))
-    if first == second:
-        return _digest(first, task.state_dim, task.goal_indices) + _PARTIAL * first.endswith(_PARTIAL)
-    log.warning(
-        "the environment's reset or step draws random numbers without a JAX key, as NumPy does. Under jax.jit that "
-        "draw is made once, so every episode gets the same numbers, and no seed repeats them. Use reset's own key."
-    )
-    return _PARTIAL
+    trace = trace_digest(env, lambda: task.reached(*jnp.ones((2, 1, task.goal_size))))
+    return _digest(trace, task.state_dim, task.goal_indices) + _PARTIAL * trace.endswith(_PARTIAL)
+
+
+def draws_without_a_key(env: Env) -> bool:
+    """Such a draw is a constant of the trace, and another one each time."""
+    return not isinstance(env, RobotTask) and trace_digest(env) != trace_digest(env)
+
+
+def system_digests(robot: Any) -> list[str]:
+    """Every number of a Brax system, with those that a trace does not show, such as its choice of integrator."""
+    parts = ((part, field.name) for part in (robot.sys, robot.sys.opt) for field in dataclasses.fields(part))
+    leaves = jax.tree.leaves([getattr(part, name) for part, name in parts if name != "mj_model"])
+    options = getattr(robot.sys.mj_model, "opt", None)
+    leaves += [getattr(options, name, 0) for name in ("integrator", "solver", "cone", "disableflags", "enableflags")]
+    return [array_digest(leaf) for leaf in (robot._n_frames, *leaves) if np.asarray(leaf).dtype.kind in "biuf"]
 
 
 def trace_digest(env: Any, goal_test: Callable[[], Any] = lambda: None) -> str:
@@ -72,7 +80,11 @@ def trace_digest(env: Any, goal_test: Callable[[], Any] = lambda: None) -> str:
         return start, after, goal_test()
 
     shapes = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((env.action_size,), ()))
-    return hasher.of(jax.make_jaxpr(episode)(_KEY, *shapes)) + _PARTIAL * hasher.calls_the_host
+    program, results = jax.make_jaxpr(episode, return_shape=True)(_KEY, *shapes)
+    # An entry's name can decide what it means, as `terminated` and `truncated` do.
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree_util.tree_leaves_with_path(results)]
+    system = system_digests(robot) if (robot := robot_of(own)) is not None else []
+    return _digest(hasher.of(program), names, system) + _PARTIAL * hasher.calls_the_host
 
 
 def _with_marked_physics(env: Any) -> Any:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from brax.envs import Env, PipelineEnv
 from jaxgcrl.envs import ant_ball_maze, ant_maze
 
-from ..upstream.robots import Cells, build_maze
+from ..errors import UserError
+from ..upstream.robots import Cells, build_maze, start_apart_from_the_goal
 
 WALL, FREE, START, GOAL, BALL, START_AND_GOAL = "#", ".", "R", "G", "B", "C"
 _JAXGCRL_NOTATION: dict[str, int | str] = {WALL: 1, FREE: 0, START: "r", GOAL: "g", BALL: "b"}
@@ -117,6 +118,10 @@ class Maze:
 
 def make_maze(robot: type[PipelineEnv], layout: Layout, scale: float, backend: str) -> Env:
     env = build_maze(robot, layout.to_jaxgcrl(START), layout.to_jaxgcrl(GOAL), scale, backend)
+    if layout.find(START_AND_GOAL) and not layout.find(BALL):
+        if len({*layout.find(START), *layout.find(GOAL)}) == 1:
+            raise UserError("the maze's only start is its only goal, so every episode would start in its goal.")
+        start_apart_from_the_goal(env)
     env.maze = Maze(layout, scale)
     return env
 

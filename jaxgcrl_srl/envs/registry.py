@@ -20,16 +20,15 @@ from brax.envs import Env
 from ..errors import UserError, describe, unknown_name
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
-from ..user_code import Registry, is_robot, snake_case
+from ..user_code import Registry, in_its_own_case, is_robot, snake_case
 from .adapters import NOT_JAX, adapted, without_auto_reset
 from .agreement import accelerated
-from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, TASK_KINDS, Entry, Sizes
+from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry
 from .checks import check_env
 from .fast_physics import copied, with_physics
 from .layouts import BALL, WALL, Layout, make_maze, maze_of
 from .maze_file import read_maze
 from .robot import RobotTask
-from .task import Task
 
 USER_ENVS = Registry("jaxgcrl_srl.envs")
 # We set these on an environment ourselves.
@@ -51,7 +50,7 @@ def register_env(name: str, factory: Callable[..., Env]) -> None:
     """Makes `name` stand for `factory()`, an environment's class or a function that builds one, here and in JaxGCRL."""
     if not isinstance(name, str) or not name or ":" in name:
         raise UserError(f"an environment's name is some text without a colon, not {name!r}.")
-    if name in BUILT_IN_ENVS:
+    if name.lower() in BUILT_IN_ENVS:
         raise UserError(f"{name!r} is a built-in environment. Give yours another name.")
     if not callable(factory):
         raise UserError(f"register_env takes the class of {name!r}, or a function that builds it, not an instance.")
@@ -140,7 +139,6 @@ def make_env(
     *,
     maze_size_scaling: float | None = None,
     maze_file: MazeSource = None,
-    near_wall_collisions: bool = True,
     fast_physics: bool = True,
     env_args: Mapping[str, Any] | None = None,
 ) -> Env:
@@ -150,12 +148,12 @@ def make_env(
         backend: Brax's physics backend; by default, JaxGCRL's choice for the environment.
         maze_size_scaling: the width of a maze's cells; by default 4, and 2 for the humanoid.
         maze_file: the layout for "simple_maze", "ant_maze", "humanoid_maze" or "ant_ball_maze".
-        near_wall_collisions: another name for `fast_physics`.
         fast_physics: take our faster form of Brax's spring step, and on a CPU MuJoCo's C library for MJX.
         env_args: keyword arguments for your own environment or robot.
     """
-    is_fast = fast_physics and near_wall_collisions
-    return EnvSpec(os.fspath(name), backend, maze_size_scaling, maze_file, is_fast, env_args).build()
+    return EnvSpec(
+        in_its_own_case(os.fspath(name), BUILT_IN_ENVS), backend, maze_size_scaling, maze_file, fast_physics, env_args
+    ).build()
 
 
 _EXAMPLE = "--env jaxgcrl.envs.ant:Ant"
@@ -193,7 +191,7 @@ def _build_built_in(name: str, backend: str | None, scale: float | None, maze_fi
         if not 0 < scale < math.inf:
             raise UserError(f"--maze-size-scaling must be a finite number above 0, not {scale}.")
         env = make_maze(build, _layout(name, entry, maze_file), scale, backend or entry.backend)
-    vars(env).update(corrections(env), task_kind=entry.kind)
+    vars(env).update(corrections(env))
     # For a script that hands this to JaxGCRL's CRL itself: on current JAX it cannot hash a JAX array's items.
     env.goal_indices = np.asarray(env.goal_indices)
     return env
@@ -239,16 +237,6 @@ def _layout(name: str, entry: Entry, maze_file: MazeSource) -> Layout:
     if name == "ant_ball_maze" and not layout.find(BALL):
         raise UserError("the maze has no ball. Mark the cell where it starts with B.")
     return layout
-
-
-def entry_of(env: Env) -> Entry:
-    """What a preset needs to know of a user's environment."""
-    task, kind = Task.of(env), getattr(env, "task_kind", "general")
-    if kind not in TASK_KINDS:
-        raise unknown_name("task_kind", str(kind), TASK_KINDS, f"There are {', '.join(TASK_KINDS)}.")
-    sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
-    hand = tuple(np.ravel(getattr(env, "hand_indices", ())).tolist())
-    return Entry(sizes, "", lambda: env, kind=kind, robot="mjcf" * isinstance(env, RobotTask), hand=hand)
 
 
 def source_of(env: Env) -> dict[str, str | None]:

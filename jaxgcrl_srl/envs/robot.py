@@ -17,6 +17,7 @@ from mujoco import mjx
 
 from ..errors import UserError
 from ..physics import NativePipeline, Unsupported
+from .facts import is_bare_plane
 from .robot_file import RobotFile
 
 _SIZES_IN_A_RADIUS, _SIZES_TO_THE_FARTHEST_GOAL, _RADII_TO_THE_NEAREST_GOAL = 0.5, 8, 2
@@ -38,7 +39,7 @@ class Physics(Base):
 class RobotTask(Env):
     """The state is the robot's q and then its qd, and the goal is its torso's x and y. A fall ends the episode."""
 
-    backend, task_kind, goal_indices = "mjx", "navigation", np.array([0, 1])
+    backend, goal_indices = "mjx", np.array([0, 1])
 
     def __init__(
         self,
@@ -67,6 +68,7 @@ class RobotTask(Env):
         self.state_dim = len(stance.q_indices) + len(stance.qd_indices)
         self.body_layout = len(stance.q_indices), len(stance.q_indices), len(stance.qd_indices)
         self.sys = Scene(self.model, _Options(self.dt), self.model.geom_type)
+        self.open_ground = is_bare_plane(self.sys)
         self.physics_name = "MuJoCo's C library" if on_host else "MJX"
         try:
             self._advance = (_on_host if on_host else _on_device)(self.model, self._frames)

@@ -1,1 +1,1 @@
-"""Residual trunks, the actor, the temporal-basis critic, and the features that they read."""
+"""Residual trunks, the actor, the temporal-basis critic, and their inputs."""

@@ -9,10 +9,10 @@ import numpy as np
 from brax.envs import Env
 from tqdm import tqdm
 
-from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.fast_physics import describe_physics
 from ..envs.layouts import maze_of
 from ..envs.robot import RobotTask
+from ..envs.task import Facts
 from ..settings.configuration import Configuration
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
@@ -26,7 +26,6 @@ _SHOWN = ("depth", "h_dim", "dwell", "chunk", "horizon", "num_bins", "censoring"
 def show_summary(configuration: Configuration, config: Config, env: Env, device: str, memory: str) -> None:
     run, agent, maze, source = configuration.run, configuration.agent, maze_of(env), config["env_source"]
     place = run.env + (f", evaluated on {run.eval_env}" if run.eval_env else "")
-    place += f", a {getattr(env, 'task_kind', 'general')} task"
     place += f", cells of {maze.scale:g}" if maze else ""
     settings = ", ".join(f"{name} {getattr(agent, name)}" for name in _SHOWN if hasattr(agent, name))
     print(f"device   {device}")
@@ -34,6 +33,8 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
     if agent.extensions:
         print(f"added    {' '.join(agent.extensions)}")
     print(f"env      {place} ({source['class']}, {source['file'] or 'from no file'})")
+    if facts := _facts(configuration.facts):
+        print(f"facts    {'; '.join(facts)}")
     if isinstance(env, RobotTask):
         print("robot    " + "\n         ".join(env.choices))
     if run.init_from:
@@ -46,6 +47,17 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
     length += f" ({run.train_episode_length} in training)" if run.train_episode_length else ""
     print(f"run      {steps:,} steps in {run.num_envs} environments, episodes of {length}, seed {run.seed}")
     print(f"memory   {memory}", flush=True)
+
+
+def _facts(facts: Facts) -> list[str]:
+    lines = {
+        "an arm's short task": facts.manipulation,
+        "a robot with a free torso" + ", on open ground" * facts.open_ground: facts.body,
+        f"a hand at {list(facts.hand)}": facts.hand,
+        f"the goal's half-widths are {list(facts.half_widths)}": facts.half_widths,
+        f"its periods are {list(facts.periods)}": facts.periods,
+    }
+    return [line for line, is_true in lines.items() if is_true]
 
 
 def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int) -> None:
@@ -64,15 +76,6 @@ def warn_if_slow(configuration: Configuration, trainer: Trainer, iterations: int
         print(
             f"There is no GPU, so this will take {duration(seconds)} to {duration(2 * seconds)}. --preset small and "
             "--preset cpu are sized for a laptop; give such a run a --run-dir of its own."
-        )
-
-
-def warn_if_it_cannot_walk_yet(configuration: Configuration) -> None:
-    run, env = configuration.run, BUILT_IN_ENVS.get(configuration.run.env)
-    if configuration.preset == "cpu" and env and env.robot == "humanoid" and env.walks_far and not run.init_from:
-        print(
-            "From scratch, the humanoid has not been seen to learn a maze under --preset cpu: it leans on the walls. "
-            "Teach it to walk on open ground first, as examples/humanoid_maze.toml shows."
         )
 
 

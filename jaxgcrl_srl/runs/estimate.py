@@ -70,7 +70,14 @@ def _shortened(whole: Trainer) -> Trainer:
         return whole
     capacity = max(min(agent.max_replay_size, max(agent.lookahead, 100)), 3 * steps)
     short = dataclasses.replace(agent, unroll_length=steps, min_replay_size=3 * steps, max_replay_size=capacity)
-    return Trainer(short, dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None), env, env)
+    return Trainer(
+        short,
+        dataclasses.replace(run, num_eval_envs=run.num_envs, train_episode_length=None),
+        env,
+        env,
+        None,
+        whole.task.facts,
+    )
 
 
 def _seconds(call: Callable[[int], None], argument: int) -> float:

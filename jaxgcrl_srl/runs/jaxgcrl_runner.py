@@ -1,7 +1,6 @@
 """Trains one of JaxGCRL's own agents, by its own code, in a run folder of ours."""
 
 import functools
-import logging
 import time
 
 import jax
@@ -9,31 +8,23 @@ import numpy as np
 
 from ..envs.episodes import AsBraxEpisodes, EpisodeRules
 from ..envs.task import Task
-from ..errors import RunError, UserError
+from ..errors import UserError
 from ..store.checkpoints import Checkpoints, save_snapshot
 from ..training.algorithm import Metrics, Params
 from ..training.devices import Devices
-from ..training.evaluation import Arrivals, intact, summarise
-from ..training.probe import probe
+from ..training.evaluation import Arrivals, Diverged, goal_test_doubts, summarise
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..training.trainer import EVALUATE, check_replay_fits
 from ..upstream import own_agents
-from ..upstream.contrastive import FAULTS
 from .display import show_summary, size
 from .runner import Runner, Watch
-
-log = logging.getLogger(__name__)
 
 
 class JaxGCRLRunner(Runner):
     def train(self) -> None:
         agent, run, task = self.configuration.agent, self.configuration.run, Task.of(self.train_env)
         own_agents.check_settings(agent, run)
-        for fault in filter(
-            None, (FAULTS.get(getattr(agent, name, "")) for name in ("energy_fn", "contrastive_loss_fn"))
-        ):
-            log.warning(f"{fault}. This run keeps that fault; --agent scaled_crl corrects it.")
         devices, epochs = Devices(run.devices), own_agents.plan_epochs(agent, run)
         replay = own_agents.replay_bytes(agent, run, task.observation_size, task.action_size)
         check_replay_fits(replay // devices.count, devices.memory())
@@ -51,7 +42,6 @@ class JaxGCRLRunner(Runner):
             self.folder.write_config(config)
             show_summary(self.configuration, config, self.train_env, devices.describe(), size(replay))
             print(f"JaxGCRL's {agent.title} cannot resume if it is stopped. Compiling…", flush=True)
-            probe(self.train_env, run.episode_length)
             with self._watched(config, 0, 0) as watch:
                 record = functools.partial(self._record, [], watch, self._evaluators(task))
                 rules = EpisodeRules(self.train_env, own_agents.training_length(run), run.action_repeat)
@@ -67,16 +57,18 @@ class JaxGCRLRunner(Runner):
         """With the timings that JaxGCRL's evaluator gives."""
         run, started = self.configuration.run, time.perf_counter()
         rollouts = evaluators.evaluate(params, (run.seed, EVALUATE, len(rows)))
-        self.folder.write_arrivals(step, Arrivals.of(intact(rollouts).inside, run.action_repeat))
+        self.folder.write_arrivals(step, Arrivals.of(rollouts))
+        if run.action_repeat == 1 and (doubts := goal_test_doubts(rollouts)):
+            self.folder.note({"doubts": list(dict.fromkeys([*self.folder.config()["doubts"], *doubts]))})
         seconds, before = time.perf_counter() - started, rows[-1]["eval/walltime"] if rows else 0.0
         timings = {"eval/epoch_eval_time": seconds, "eval/walltime": before + seconds}
         timings["eval/sps"] = run.num_eval_envs * run.episode_length / seconds
-        return summarise(rollouts, 1, run.action_repeat) | timings
+        return summarise(rollouts, 1) | timings
 
     def _record(self, rows: list[Metrics], watch: Watch, evaluators: Workers, row: Metrics, params: Params) -> None:
         losses = [value for name, value in row.items() if name.endswith("loss")]
         if not all(np.isfinite(values).all() for values in jax.tree.leaves((params, losses))):
-            raise RunError(f"the loss is not finite (NaN or infinity) at step {row['step']:,}.")
+            raise Diverged(f"the loss is not finite (NaN or infinity) at step {row['step']:,}.")
         row |= self._scores(evaluators, params, rows, row["step"])
         if self.configuration.run.keep_snapshots:
             save_snapshot(self.folder.snapshots, row["step"], params)

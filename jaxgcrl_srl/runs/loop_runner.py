@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import time
 from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
@@ -10,21 +9,17 @@ from pathlib import Path
 import jax
 from flax import traverse_util
 
-from ..data.landmarks import OTHER_WORLD, empty_map
 from ..errors import UserError
 from ..store.checkpoints import Checkpoint, Checkpoints, save_snapshot, stored_params
 from ..store.folder import RunFolder
-from ..store.migrations import Config
+from ..store.migrations import Config, retired_settings
 from ..training.algorithm import Learner, Params
 from ..training.devices import is_first_process, largest_of_all_processes
 from ..training.loop import Loop, Progress
-from ..training.probe import probe
 from ..training.trainer import Trainer, TrainState
-from .display import show_summary, size, warn_if_it_cannot_walk_yet, warn_if_slow
+from .display import show_summary, size, warn_if_slow
 from .runner import Runner
 from .signals import Stopped, StopRequests
-
-log = logging.getLogger(__name__)
 
 # A replay buffer of gigabytes is saved at an evaluation only if saving then takes at most this fraction of the time.
 _SAVING_FRACTION, _QUICK_SAVE_SECONDS = 0.05, 1.0
@@ -36,7 +31,6 @@ class LoopRunner(Runner):
             if begun is None:
                 return
             print("Compiling…", flush=True)
-            probe(self.train_env, self.configuration.run.episode_length)
             begun.trainer.compile()
             loop = Loop(begun.trainer, begun.state(), begun.progress)
             with StopRequests() as stop:
@@ -44,7 +38,7 @@ class LoopRunner(Runner):
                     pass
 
     def trainer(self) -> Trainer:
-        return Trainer(self.configuration.agent, self.configuration.run, self.train_env, self.eval_env)
+        return self.configuration.trainer(self.train_env, self.eval_env)
 
     @contextlib.contextmanager
     def opened(self, trainer: Trainer, is_quiet: bool = False) -> Iterator["OpenRun | None"]:
@@ -59,6 +53,7 @@ class LoopRunner(Runner):
                 return
             checkpoint = self._last_good_checkpoint()
             progress = checkpoint.progress() if checkpoint else Progress()
+            progress.doubts = config["doubts"] = list(dict.fromkeys([*config["doubts"], *progress.doubts]))
             begun = OpenRun(self, trainer, config, progress, checkpoint, borrowed[1] if borrowed else None)
             if is_first_process():
                 begun.write_start()
@@ -110,18 +105,14 @@ class OpenRun:
             folder.write_config(self.config)
         elif self.progress.iterations >= self.trainer.schedule.iterations:
             length = {name: self.config[name] for name in ("total_env_steps", "planned_steps")}
-            folder.write_config(folder.config() | length)
+            folder.note(length)
         folder.write_rows(self.progress.rows)
 
     def introduce(self) -> None:
         configuration, trainer = self.runner.configuration, self.trainer
         memory = f"{size(trainer.replay_bytes())} of replay buffer, {size(trainer.network_bytes())} of networks"
         show_summary(configuration, self.config, self.runner.train_env, trainer.devices.describe(), memory)
-        is_elsewhere = configuration.training.world != configuration.evaluation.world
-        if getattr(configuration.agent, "landmarks", 0) and is_elsewhere:
-            log.warning(OTHER_WORLD)
         warn_if_slow(configuration, trainer, trainer.schedule.iterations - self.progress.iterations)
-        warn_if_it_cannot_walk_yet(configuration)
         if self.checkpoint:
             print(f"Resuming from the last good checkpoint, at step {self.checkpoint.step:,}, with the run's settings.")
 
@@ -178,8 +169,8 @@ class OpenRun:
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
     """(all the steps that they were trained for, the networks of another run)."""
     step, params = stored_params(RunFolder(source))
-    if "landmarks" in trainer.shapes.learner.params and "landmarks" not in params:
-        params = params | {"landmarks": empty_map(trainer.agent.landmarks, trainer.task.goal_size)}
+    if reason := retired_settings(RunFolder(source).config()):
+        raise UserError(f"--init-from {source} {reason}, or start from it.")
     theirs, ours = (
         {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
         for tree in (params, trainer.shapes.learner.params)

@@ -1,6 +1,7 @@
 """What every run does round its training: it claims its folder, and feeds the display, wandb and the callback."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import secrets
@@ -15,7 +16,7 @@ from .. import user_code
 from ..envs.robot import RobotTask
 from ..envs.task import Task
 from ..errors import RunError
-from ..settings.configuration import Configuration, edits_since
+from ..settings.configuration import OBJECTS, Configuration, edits_since, same_envs
 from ..settings.merge import sweep_trial
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
@@ -23,6 +24,10 @@ from ..store.migrations import Config
 from ..trained.viewer import EpisodeViewer
 from ..training.algorithm import Metrics, Params
 from ..training.devices import is_first_process, largest_of_all_processes
+from ..training.evaluation import Diverged
+from ..training.probe import probe
+from ..upstream.contrastive import FAULTS
+from ..upstream.importing import unused_checkouts
 from .display import ProgressDisplay
 from .wandb_mirror import WandbMirror
 
@@ -42,10 +47,12 @@ class Runner:
 
     @contextlib.contextmanager
     def _claimed(self, planned_steps: int, pretrained_steps: int | None = None) -> Iterator[Config]:
-        """Holds the folder for this run, and gives the config.json that it should have."""
+        """Checks the environments, holds the folder for this run, and gives the config.json that it should have."""
         config: Config = self.configuration.to_config(self.train_env, self.eval_env)
         config |= {"planned_steps": planned_steps, "pretrained_steps": pretrained_steps}
-        self.configuration.check_continues(self.folder, config)
+        stored = self.configuration.check_continues(self.folder, config)
+        is_finished = stored.get("planned_steps") == planned_steps and self.folder.is_finished()
+        config |= {"doubts": [] if is_finished else self._doubts(), "failure": None}
         with self.folder.locked() if is_first_process() else contextlib.nullcontext():
             largest_of_all_processes(0)
             # Again, now that no other process can be starting a run here.
@@ -61,13 +68,34 @@ class Runner:
             except BrokenPipeError:
                 raise
             except (RunError, OSError) as error:
-                raise RunError(f"{error}\n{self.what_is_kept()}") from error
+                raise RunError(self.note_failure(error)) from error
 
-    def what_is_kept(self) -> str:
+    def _doubts(self) -> list[str]:
+        envs, length = (self.train_env, self.eval_env), self.configuration.run.episode_length
+        faults = (
+            FAULTS.get(getattr(self.configuration.agent, name, "")) for name in ("energy_fn", "contrastive_loss_fn")
+        )
+        doubts = [
+            f"{fault}. --agent scaled_crl corrects it."
+            for fault in faults
+            if fault and not self.configuration.is_resumable
+        ]
+        doubts += unused_checkouts()
+        for doubt in doubts:
+            log.warning(doubt)
+        return doubts + [doubt for env in envs for doubt in probe(env, length)]
+
+    def note_failure(self, error: Exception) -> str:
+        """Records a seed that has diverged, so that no report takes it for unfinished. Returns the message."""
+        if isinstance(error, Diverged) and is_first_process():
+            self.folder.note({"failure": str(error)})
         saved = Checkpoints(self.folder.checkpoints).newest_first()
-        if not saved:
-            return "No checkpoint had been saved yet."
-        return f"The last good checkpoint, at step {saved[0].step:,}, is intact."
+        kept = (
+            f"The last good checkpoint, at step {saved[0].step:,}, is intact."
+            if saved
+            else "No checkpoint had been saved yet."
+        )
+        return f"{error} {kept}"
 
     @contextlib.contextmanager
     def _watched(self, config: Config, steps: int, warm_up_steps: int, label: str = "") -> Iterator[Watch]:
@@ -77,7 +105,9 @@ class Runner:
             return
         run, agent, evaluations = self.configuration.run, self.configuration.agent, len(self.folder.rows())
         mirror = WandbMirror(self.folder, config) if run.log_wandb else None
-        act = functools.partial(agent.act_chunk, Task.of(self.train_env))
+        act = functools.partial(
+            agent.act_chunk, dataclasses.replace(Task.of(self.train_env), facts=self.configuration.facts)
+        )
         viewer = EpisodeViewer(self.eval_env, act, run.vis_length or run.episode_length, run.action_repeat)
         display, ending = ProgressDisplay(config["planned_steps"], steps, warm_up_steps, label), None
 
@@ -104,8 +134,15 @@ class Runner:
 
 def _kept_records(stored: Config, config: Config) -> Config:
     """A resumed run keeps its record of how it began, and is told what has changed since."""
+    doubts = []
     if stored and stored["versions"] != config["versions"]:
-        log.warning("package versions differ from those in config.json, so numbers may differ in rounding.")
+        doubts.append(
+            "it was resumed under other package versions than config.json's, so numbers may differ in rounding."
+        )
+    if stored and same_envs(stored, config) is None and any(map(config.get, OBJECTS)):
+        doubts.append("it was resumed in an environment from Python that could not be checked against its own.")
+    for doubt in doubts:
+        log.warning(doubt)
     edits, earlier = edits_since(stored, config) if stored else [], stored.get("code", {})
     code = config["code"] | {
         name: earlier[name] for name in earlier if "+" in earlier[name] or name not in config["code"]
@@ -115,4 +152,5 @@ def _kept_records(stored: Config, config: Config) -> Config:
     identity = stored.get("identity", {}) | ({} if any("+" in each for each in code.values()) else config["identity"])
     new = config | {"wandb_id": sweep_trial() or secrets.token_hex(8)}
     kept = ("wandb_id", "versions", "env_source", "pretrained_steps")
-    return {name: stored.get(name, new[name]) for name in kept} | {"code": code, "identity": identity}
+    doubts = list(dict.fromkeys([*stored.get("doubts", ()), *config["doubts"], *doubts]))
+    return {name: stored.get(name, new[name]) for name in kept} | {"code": code, "identity": identity, "doubts": doubts}

@@ -9,7 +9,9 @@ from typing import Any
 
 # Slurm's warning is whichever signal the job asks for: by custom USR1, and USR2 under submitit.
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGHUP)
-_SECONDS_TO_TIDY_UP = 1.2
+PARENT = "JAXGCRL_SRL_PARENT"
+"""The variable in which `compare` gives its jobs its own process id."""
+_SECONDS_TO_TIDY_UP, _SECONDS_BETWEEN_LOOKS = 1.2, 0.5
 
 
 class Stopped(Exception):
@@ -65,3 +67,15 @@ def leave_soon_after_ctrl_c(has_said_so: threading.Event) -> None:
         os._exit(128 + signal.SIGINT)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def stop_with_the_parent() -> None:
+    """A job whose `compare` was killed would train on unseen, and hold its folder. So it saves and leaves."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    if parent := os.environ.pop(PARENT, None):
+        threading.Thread(target=watch, args=(int(parent),), daemon=True).start()

@@ -15,7 +15,6 @@ from ..settings.configuration import Configuration
 from ..settings.run import BOOKKEEPING
 from ..store.folder import RunFolder
 from ..training.algorithm import ceil_div
-from ..training.probe import probe
 from ..training.seeds import Lockstep, SeedLoop, SeedStack, seeds_that_fit
 from ..training.trainer import Trainer
 from .loop_runner import LoopRunner, OpenRun
@@ -63,7 +62,6 @@ def _train_group(group: list[OpenRun]) -> int:
     """Returns the number that failed."""
     first, seeds = group[0], [begun.runner.configuration.run.seed for begun in group]
     print(f"Compiling for seeds {', '.join(map(str, seeds))}…", flush=True)
-    probe(first.runner.train_env, first.runner.configuration.run.episode_length)
     trainer = SeedStack(first.trainer, seeds)
     trainer.compile()
     together = Lockstep(trainer, trainer.stacked(begun.state() for begun in group))
@@ -85,7 +83,7 @@ def _train_group(group: list[OpenRun]) -> int:
                 except Stopped as error:
                     stopped = error
                 except RunError as error:
-                    failures += _failed(group[place].runner, f"{error} {group[place].runner.what_is_kept()}")
+                    failures += _failed(group[place].runner, group[place].runner.note_failure(error))
                 del turns[place]
     if stopped or stop.received:
         raise stopped or Stopped(stop.received, "The same command goes on with what is unfinished.")

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from ..agents.agent import chosen_settings
 from ..agents.registry import agent_name, find_agent
 from ..envs.registry import EnvSpec, env_settings
 from ..settings.configuration import Build, Configuration
@@ -20,7 +19,6 @@ from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
 from ..training.devices import is_first_process, join_processes, offer_cpu_devices, start_platform
-from ..upstream.importing import warn_of_an_unused_checkout
 from .jaxgcrl_runner import JaxGCRLRunner
 from .loop_runner import LoopRunner
 from .runner import Callback
@@ -69,6 +67,16 @@ def train(agent: Any = None, env: Any = None, *, callback: Callback | None = Non
     return Run(folder.path, folder.config(), folder.rows())
 
 
+def chosen_settings(agent: Any) -> Config:
+    """The settings that an instance was made with, as opposed to those that are left to a preset."""
+    settings = {field.name: getattr(agent, field.name) for field in dataclasses.fields(agent) if field.init}
+    named = getattr(agent, "named", None) or settings
+    if len(named) < len(settings):
+        return {name: settings[name] for name in named}
+    # A copy, as by `dataclasses.replace`, names them all or none.
+    return {name: value for name, value in settings.items() if value != getattr(type(agent), name)}
+
+
 def prepare(settings: Mapping[str, Any], build: Build | None = None) -> tuple[Configuration, Env, Env]:
     """Starts JAX on the devices that the settings ask for, and builds the environments. It writes nothing."""
     build = build or functools.cache(EnvSpec.build)
@@ -85,6 +93,5 @@ def _start_jax(run: RunSettings, chosen: Config) -> None:
     if run.coordinator:
         join_processes(run.coordinator, run.num_processes, run.process_id, run.devices)
     start_platform(platform)
-    warn_of_an_unused_checkout()
     if run.max_devices_per_host and find_agent(chosen["agent"]).spans_devices:
         chosen.setdefault("devices", min(run.max_devices_per_host, jax.local_device_count()))

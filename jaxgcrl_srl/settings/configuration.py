@@ -3,16 +3,17 @@
 import dataclasses
 import importlib.metadata
 import json
-import logging
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
 from brax.envs import Env
 
 from .. import __version__
-from ..agents.base import ActorCritic
+from ..agents.actor_critic import ActorCritic
 from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
@@ -21,17 +22,16 @@ from ..envs.identity import are_same, identity_of, stack
 from ..envs.layouts import Layout
 from ..envs.registry import USER_ENVS, EnvSpec, is_maze, source_of
 from ..envs.robot import RobotTask
-from ..envs.task import Task
+from ..envs.task import SIZES, Facts, Task
 from ..errors import UserError, flag
 from ..provenance import Checksums, checksums, edited
 from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
-from ..store.migrations import FORMAT_VERSION, Config
+from ..store.migrations import FORMAT_VERSION, Config, retired_settings
+from ..training.trainer import Trainer
 from ..user_code import short_name
 from .fields import defaults_of, from_settings
 from .run import BOOKKEEPING, RECORDS, RunSettings
-
-log = logging.getLogger(__name__)
 
 _PACKAGES = ("jaxgcrl", "jax", "jaxlib", "flax", "optax", "brax", "mujoco", "numpy")
 MAZES = {"maze": "maze_file", "eval_maze": "eval_maze_file"}
@@ -57,13 +57,17 @@ class Configuration:
     evaluation: EnvSpec
     contents: Config = dataclasses.field(hash=False)
     """What the run keeps in place of names: the rows of its maze files, and the identities of its objects."""
+    facts: Facts
+    chosen: tuple[str, ...] = dataclasses.field(compare=False)
+    """The settings that the user gave. The others came from the preset."""
 
     @classmethod
     def from_config(cls, config: Config) -> "Configuration":
         """This imports the agent's class, so the caller must trust its name."""
         run, agent = (from_settings(kind, config) for kind in (RunSettings, find_agent(config["agent"])))
         contents = {name: config.get(name) for name in MAZES | OBJECTS}
-        return cls(config["agent"], config["preset"], run, agent, *env_specs(run, config), contents)
+        facts, chosen = Facts.from_json(config.get("facts") or {}), tuple(config.get("chosen") or ())
+        return cls(config["agent"], config["preset"], run, agent, *env_specs(run, config), contents, facts, chosen)
 
     @property
     def is_resumable(self) -> bool:
@@ -76,6 +80,9 @@ class Configuration:
         eval_env = train_env if self.evaluation == self.training else build(self.evaluation)
         check_same_task(Task.of(train_env), Task.of(eval_env), f"--eval-env {self.evaluation.name}")
         return train_env, eval_env
+
+    def trainer(self, train_env: Env, eval_env: Env) -> Trainer:
+        return Trainer(self.agent, self.run, train_env, eval_env, facts=self.facts)
 
     def for_env(self, env: Env) -> "Configuration":
         """With each default that the agent takes from the built environment filled in."""
@@ -91,11 +98,14 @@ class Configuration:
             "preset": self.preset,
             **dataclasses.asdict(self.run),
             "backend": self.run.backend or (entry.backend if entry else None),
+            "checkpoint_logdir": self.run.checkpoint_logdir and _movable(self.run.checkpoint_logdir, self.run.folder),
             "platform": jax.default_backend(),
             **dataclasses.asdict(self.agent),
             **self.contents,
             **self._identities(env, eval_env),
-            "task": {name: getattr(task, name) for name in ("state_dim", "action_size", "goal_indices", "radius")},
+            "task": {name: getattr(task, name) for name in SIZES},
+            "facts": dataclasses.asdict(self.facts),
+            "chosen": sorted(self.chosen),
             "env_source": source_of(env),
             "code": checksums("agent", [type(self.agent)]) | env_checksums(env, eval_env),
             "versions": package_versions(),
@@ -118,30 +128,56 @@ class Configuration:
 
     def check_continues(self, folder: RunFolder, config: Config) -> Config:
         """Refuses a folder that holds anything but this same run. Returns the stored settings, if it has begun."""
-        stored = folder.stored_config()
-        if stored is None:
+        stored, saved = folder.stored_config(), Checkpoints(folder.checkpoints).newest_first()
+        if stored is None or not (saved or folder.rows()):
             return {}
+        made = max((checkpoint.step for checkpoint in saved), default=0)
+        if changed := self._differences(stored, config, made):
+            raise UserError(
+                f"{folder.path} holds a run with other settings: {'; '.join(changed)}. It has made {made:,} steps.\n"
+                "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
+            )
+        if config["total_env_steps"] != stored["total_env_steps"] or not folder.is_finished():
+            self._check_is_the_same_method(folder.path, stored, config)
+        return stored
+
+    def _differences(self, stored: Config, config: Config, made: int) -> list[str]:
         # A setting that is newer than the run has its default there.
         was, is_same = defaults_of(RunSettings, type(self.agent)) | stored, same_envs(stored, config)
         free = BOOKKEEPING | RECORDS | (NAMES_OF_ENVS if is_same else set()) | _moved_files(stored, config)
         names = [name for name in config if name not in free and was.get(name) != config[name]]
         names += ["identity"] if is_same is False else []
-        saved = max((checkpoint.step for checkpoint in Checkpoints(folder.checkpoints).newest_first()), default=0)
         changed = [
             _DIFFERENCES.get(name, f"{flag(name)} was {was.get(name)}, now {config[name]}")
             for name in (["agent"] if "agent" in names else names)
             # A run's length may change, but not to less than it has made.
-            if name != "total_env_steps" or (config.get("planned_steps") or config[name]) < min(saved, was[name])
+            if name != "total_env_steps" or (config.get("planned_steps") or config[name]) < min(made, was[name])
         ]
-        if changed and was["preset"] != config["preset"]:
-            # A preset changes dozens of settings, whose list would bury the cause.
-            changed = [f"--preset was {was['preset']}, now {config['preset']}"]
-        if changed:
+        # A preset changes dozens of settings, whose list would bury the cause.
+        is_other_preset = changed and was["preset"] != config["preset"]
+        return [f"--preset was {was['preset']}, now {config['preset']}"] if is_other_preset else changed
+
+    def _check_is_the_same_method(self, path: Path, stored: Config, config: Config) -> None:
+        if reason := retired_settings(stored):
+            raise UserError(f"{path} {reason}. It is left as it is, and `eval`, `render` and `report` still open it.")
+        if unknown := sorted(stored.keys() - config.keys() - RECORDS - BOOKKEEPING):
             raise UserError(
-                f"{folder.path} holds a run with other settings: {'; '.join(changed)}. It has made {saved:,} steps.\n"
-                "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
+                f"{path} was trained with {', '.join(map(flag, unknown))}, which {self.agent.title} does not have now. "
+                "Resume it with the code that began it, or choose another --run-dir."
             )
-        return stored
+        if (edits := edits_since(stored, config)) and not self.run.accept_edits:
+            raise UserError(
+                f"the {' and the '.join(edits)} changed since {path} last trained, so it might go on as another "
+                "experiment. If the edit changes no result, add --accept-edits. Otherwise choose another --run-dir."
+            )
+
+
+def _movable(place: str, run: Path) -> str:
+    """From the run's folder, where both are in one project, so that they can be moved together."""
+    are_together = any(
+        all(Path(each).absolute().is_relative_to(top) for each in (place, run)) for top in (Path.cwd(), run.absolute())
+    )
+    return os.path.relpath(place, run) if are_together else place
 
 
 def env_checksums(*envs: Env) -> Checksums:
@@ -162,17 +198,9 @@ def same_envs(one: Config, other: Config) -> bool | None:
 
 
 def edits_since(stored: Config, config: Config) -> list[str]:
-    """The files that have changed in a way that may matter, with a warning for each."""
+    """The files that have changed in a way that may matter."""
     is_same = same_envs(stored, config)
-    names = [name for name in edited(stored["code"], config["code"]) if not (is_same and name.startswith("env "))]
-    for name in names:
-        log.warning(f"the {name} has changed since this run last trained. If it trains on, reports will keep it apart.")
-    if is_same is None and any(map(config.get, OBJECTS)):
-        log.warning(
-            "whether this is the run's own environment cannot be checked, since the run began on other versions or "
-            "another device, or the environment calls the host. If it is not, use another --run-dir."
-        )
-    return names
+    return [name for name in edited(stored["code"], config["code"]) if not (is_same and name.startswith("env "))]
 
 
 def _moved_files(stored: Config, config: Config) -> set[str]:

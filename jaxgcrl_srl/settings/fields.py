@@ -20,9 +20,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ..agents.registry import BUILT_IN_AGENTS
 from ..errors import UserError, flag, unknown_name
+from ..store.migrations import RETIRED_IN_5
 
-ALIASES = {"near_wall_collisions": "fast_physics", "project_name": "wandb_project_name", "group_name": "wandb_group"}
+ALIASES = {"project_name": "wandb_project_name", "group_name": "wandb_group"}
 """Other spellings that are taken as they are."""
 
 # What the scripts of scaled CRL, Brax and other libraries call our settings. The nearest spelling would mislead.
@@ -41,8 +43,9 @@ _ELSEWHERE = {
     "wandb_project_name": "wandb_project project",
     "max_replay_size": "buffer_size replay_size",
     "min_replay_size": "learning_starts",
-    "standard_states": "normalize_observations",
+    "relative_goals": "normalize_observations",
     "keep_snapshots": "checkpoint save_model",
+    "fast_physics": "near_wall_collisions",
     "chunk": "chunk_size action_chunk_size",
     "target_entropy": "entropy_param",
 }
@@ -105,8 +108,13 @@ def unknown_setting(name: str, known: Iterable[str], hint: str, as_flag: bool) -
     spelled, kind = (flag, "flag") if as_flag else (str, "setting")
     known = list(known)
     ours = next((ours for ours, theirs in _ELSEWHERE.items() if name in theirs.split() and ours in known), None)
-    if ours:
-        return UserError(f"unknown {kind} {spelled(name)!r}. Here that is set by {spelled(ours)}. {hint}".strip())
+    owners = [agent for agent, settings in BUILT_IN_AGENTS.items() if name in fields_of(settings)]
+    causes = [f"It belongs to --agent {' or '.join(owners)}."] if owners and "run_dir" in known else []
+    causes += [f"Here that is set by {spelled(ours)}."] if ours else []
+    if RETIRED_IN_5.get(name) in known:
+        causes = [f"It is retired, and {spelled(RETIRED_IN_5[name])} does its work. CHANGELOG.md has the upgrade step."]
+    if causes:
+        return UserError(" ".join([f"unknown {kind} {spelled(name)!r}.", *causes, hint]).strip())
     return unknown_name(kind, spelled(name), map(spelled, known), hint)
 
 
@@ -118,7 +126,8 @@ def typed(name: str, value: Any, kind: Any) -> Any:
     kind = options[0]
     try:
         if typing.get_origin(kind) is Literal:
-            return {str(option): option for option in typing.get_args(kind)}[str(value)]
+            literals = {str(option): option for option in typing.get_args(kind)}
+            return literals[str(value) if str(value) in literals else str(value).lower()]
         if typing.get_origin(kind) is tuple:
             parts = tuple(float(part) if isinstance(part, decimal.Decimal) else part for part in value)
             return tuple(map(whole_number, parts)) if typing.get_args(kind)[0] is int else parts

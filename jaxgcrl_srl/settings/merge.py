@@ -1,7 +1,7 @@
 """The one path from flags to a configuration: the preset, under the run's folder, under --config, under the flags."""
 
-import contextlib
 import dataclasses
+import functools
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -9,26 +9,34 @@ from pathlib import Path
 from typing import Any
 
 from .. import user_code
-from ..agents.base import ActorCritic
+from ..agents.actor_critic import ActorCritic
+from ..agents.presets import preset_of
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
-from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry, maze_file_env
+from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, maze_file_env
+from ..envs.facts import task_of
 from ..envs.layouts import Layout
 from ..envs.maze_file import read_maze
-from ..envs.registry import EnvSpec, check_name, entry_of
+from ..envs.registry import EnvSpec, check_name
+from ..envs.robot_file import RobotFile
+from ..envs.task import Facts, Task
 from ..errors import UserError, flag
+from ..store.checkpoints import Checkpoints
 from ..store.folder import RunFolder
-from ..store.migrations import Config
+from ..store.migrations import Config, retired_settings
 from ..user_code import short_name
 from .config_file import read_config_file
 from .configuration import MAZES, OBJECTS, Build, Configuration, env_specs
-from .fields import canonical, defaults_of, fields_of, from_settings, json_object, typed, unknown_setting
+from .fields import canonical, defaults_of, fields_of, from_settings, json_object, typed, unknown_setting, whole_number
 from .run import BOOKKEEPING, RECORDS, Choice, RunSettings
 
 _NAMES_OF_CODE = ("agent", "env", "eval_env")
-_OF_ONE_ENV = {"body_layout", "eval_env", "env_args", "backend", "maze_size_scaling", *MAZES, *OBJECTS}
-_FROM_THE_ENV = {"num_bins", "body_layout"}
+_BUILT_IN_NAMES: dict[str, Any] = {"agent": BUILT_IN_AGENTS, "env": BUILT_IN_ENVS, "eval_env": BUILT_IN_ENVS}
+_BUILT_IN_NAMES["preset"] = ("paper", "small", "cpu", "smoke")
+_OF_ONE_ENV = {"eval_env", "env_args", "backend", "maze_size_scaling", *MAZES, *OBJECTS}
+_OF_THE_TASK = {"agent", "preset", "env", "seed", "episode_length", "action_repeat", "fast_physics", *_OF_ONE_ENV}
 # Agents share these names, and not their values: SRL's γ is no setting for CRL.
 _OF_ONE_METHOD = {"discounting", "future_discounting", "random_share", "current_share", "repr_dim"}
+_OF_ONE_METHOD |= {"termination_critic"}
 
 
 def resolve(
@@ -36,32 +44,30 @@ def resolve(
     build: Build = EnvSpec.build,
     start: Callable[[RunSettings, Config], Any] = lambda *_: None,
 ) -> Configuration:
-    """A preset depends on the environment, so a user's own is built here.
+    """A preset follows from the environment's facts, so the environment is built here.
 
-    That starts JAX. So `start(run, chosen)` comes before it, to set up the devices, and may add to what was chosen.
+    That starts JAX. So `start(run, settings)` comes before it, to set up the devices, and may add to the settings.
     """
     given = with_config_file(canonical(flags))
-    stored = _stored(given)
+    chosen, stored = given.pop("chosen", list(given)), _stored(given)
     given |= _kept_robots(stored, given)
-    chosen = defaults_of(Choice) | _inherited(stored, given) | given
-    kind = find_agent(chosen["agent"])
+    settings = defaults_of(Choice) | (inherited := _inherited(stored, given)) | given
+    kind = find_agent(settings["agent"])
     _check_known(given, kind, "")
-    if not chosen.get("env"):
+    if not settings.get("env"):
         raise UserError("--env is missing, as in `--env ant_big_maze`. `jaxgcrl envs` lists the environments.")
-    chosen |= _contents(chosen, given, stored)
-    chosen |= _implied(chosen)
-    run = from_settings(RunSettings, _preset(kind, chosen) | chosen)
-    start(run, chosen)
-    entry = _built_in(chosen) or entry_of(build(env_specs(run, chosen)[0]))
-    preset = kind.preset(chosen["preset"], entry, entry.sizes.action)
-    if "episode_length" in chosen and not issubclass(kind, ActorCritic):
-        # As in JaxGCRL, its flag is for training too.
-        del preset["train_episode_length"]
-    if "horizon" in preset and (bins := typed("num_bins", chosen.get("num_bins"), int | None)):
-        # A bin is at least one step wide, so a preset's short horizon gives way to the bins that were asked for.
-        preset["horizon"] = max(preset["horizon"], bins)
-    _check_known(preset, kind, f"It is in {kind.title}'s preset {chosen['preset']}.")
-    return Configuration.from_config(preset | chosen)
+    settings |= _contents(settings, given, stored)
+    settings |= _implied(settings)
+    start(run := from_settings(RunSettings, settings), settings)
+    task = _task(env_specs(run, settings)[0], build)
+    if inherited and stored.get("facts") and _has_begun(run.folder):
+        # The networks' inputs were made from these, and a measurement can differ on another stack.
+        task = dataclasses.replace(task, facts=Facts.from_json(stored["facts"]))
+    settings = _preset(kind, task, settings) | settings
+    if settings.get("anneal_steps", 0) is None:
+        settings["anneal_steps"] = settings.get("total_env_steps", RunSettings.total_env_steps)
+    chosen = {*chosen, *((inherited and stored.get("chosen")) or ())} - BOOKKEEPING - RECORDS
+    return Configuration.from_config(settings | {"facts": dataclasses.asdict(task.facts), "chosen": chosen})
 
 
 def agent_of(flags: Config) -> str:
@@ -70,24 +76,44 @@ def agent_of(flags: Config) -> str:
     return given.get("agent") or (_stored(given) if "run_dir" in given else {}).get("agent") or Choice.agent
 
 
-def _preset(kind: Any, settings: Config) -> Config:
-    """As far as it is known without building an environment."""
-    entry = _built_in(settings)
-    return kind.preset(settings["preset"], entry, entry.sizes.action if entry else 1)
+def _task(spec: EnvSpec, build: Build) -> Task:
+    if spec.name in BUILT_IN_ENVS:
+        return _built_in_task(spec)
+    if "found_task" not in vars(env := build(spec)):
+        vars(env)["found_task"] = task_of(env)
+    return vars(env)["found_task"]
 
 
-def _built_in(settings: Config) -> Entry | None:
-    """A maze's has the scale of this run."""
-    entry, scale = BUILT_IN_ENVS.get(settings["env"]), settings.get("maze_size_scaling")
-    if entry is None or entry.scale is None or scale is None:
-        return entry
-    return dataclasses.replace(entry, scale=typed("maze_size_scaling", scale, float))
+@functools.cache
+def _built_in_task(spec: EnvSpec) -> Task:
+    return task_of(spec.build())
+
+
+def _preset(kind: Any, task: Task, settings: Config) -> Config:
+    entry = BUILT_IN_ENVS.get(settings["env"])
+    preset = preset_of(kind, settings["preset"], task, entry.paper if entry else {})
+    _check_known(preset, kind, f"It is in {kind.title}'s preset {settings['preset']}.")
+    if "episode_length" in settings and not issubclass(kind, ActorCritic):
+        # As in JaxGCRL, its flag is for training too.
+        del preset["train_episode_length"]
+    if "horizon" in preset and (bins := typed("num_bins", settings.get("num_bins"), int | None)):
+        # A bin is at least one step wide, so a preset's short horizon gives way to the bins that were asked for.
+        preset["horizon"] = max(preset["horizon"], bins)
+    return preset
 
 
 def with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
-    """A config file may itself name one, beside it, which it then overrides."""
+    """A config file may itself name one, beside it, which it then overrides.
+
+    From another run's there also comes `chosen`, which names those of the settings that a user gave.
+    """
     names = fields_of(Choice) | {name: fields_of(RunSettings)[name] for name in ("env", "eval_env", "run_dir", "seed")}
     flags = {name: typed(name, value, names[name].kind) if name in names else value for name, value in flags.items()}
+    flags |= {
+        name: user_code.in_its_own_case(flags[name], known)
+        for name, known in _BUILT_IN_NAMES.items()
+        if flags.get(name)
+    }
     flags |= {name: user_code.absolute(flags[name]) for name in _NAMES_OF_CODE if flags.get(name)}
     if (name := flags.pop("config", None)) is None:
         return flags
@@ -97,63 +123,51 @@ def with_config_file(flags: Config, within: tuple[Path, ...] = ()) -> Config:
         raise UserError(f"the config file {path} names itself under `config`, directly or through another.")
     from_file = read_config_file(path)
     if "format_version" in from_file:
-        from_file = RunFolder(path.parent).with_kept_robots(from_file)
-        flags |= _kept_robots(from_file, flags)
-        return _of_another_run(from_file, flags, path.parent) | flags
+        return _of_another_run(from_file, flags, path.parent)
     merged = with_config_file(from_file | flags, (*within, path))
     _check_known(from_file, find_agent(merged.get("agent") or Choice.agent), f"It is in {name}.")
     return merged
 
 
 def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
-    """What a run's config.json says of how to train, and not of where and when that run was made.
-
-    Under another agent or preset, what came from the old preset is left to the new one.
-    """
-    settings = {name: value for name, value in _settings_in(config).items() if name not in MAZES.values()}
-    differs = {name for name in ("agent", "preset", "env") if flags.get(name, config[name]) != config[name]}
-    if user_code.is_robot(config["env"]) and short_name(flags.get("env") or "") == short_name(config["env"]):
-        differs -= {"env"}
-    if "env" in differs:
-        settings = {name: value for name, value in settings.items() if name not in _OF_ONE_ENV}
-    check_code_is_trusted(settings, flags, folder)
-    kind = find_agent(flags.get("agent") or config["agent"])
-    source = BUILT_IN_AGENTS.get(config["agent"], ActorCritic) if "agent" in differs else kind
-    unchosen = _from_its_preset(source, config) if differs else set()
-    if differs <= {"env"}:
+    """All its settings, to repeat it. For another agent, preset or environment, only those that were chosen."""
+    differs = {name for name in ("agent", "preset") if flags.get(name, config[name]) != config[name]}
+    differs |= set() if _is_its_env(config, flags.get("env") or config["env"]) else {"env"}
+    config |= {"given": {name: config.get(name) for name in _NAMES_OF_CODE}}
+    config = RunFolder(folder).with_kept_robots(config)
+    flags, settings = flags | _kept_robots(config, flags), _settings_in(config)
+    left_out = {*MAZES.values(), *(_OF_ONE_ENV if "env" in differs else ())}
+    check_code_is_trusted({name: settings[name] for name in settings.keys() - left_out}, flags, folder)
+    kind, chosen = find_agent(flags.get("agent") or config["agent"]), config["chosen"]
+    # --init-from needs the very same networks. A run from before format 5 does not say what was chosen.
+    if not differs or (differs == {"env"} and (flags.get("init_from") or chosen is None)):
+        if reason := retired_settings(config):
+            raise UserError(f"--config {folder} {reason}. To train its task by today's method, give the flags anew.")
         settings = _before_presets(kind) | settings
-    if differs == {"env"}:
-        # Only what the preset sets by the environment, such as the dwell. --init-from needs the very same networks.
-        old, new = _preset(kind, config), _preset(kind, config | flags)
-        by_env = {name for name in old | new if old.get(name) != new.get(name) and not flags.get("init_from")}
-        unchosen &= by_env
-    elif "preset" not in differs:
-        # So that the other agent gets the same task and the same number of steps.
-        unchosen -= {*fields_of(RunSettings), "anneal_steps"}
-    if "agent" in differs:
-        unchosen |= _OF_ONE_METHOD | fields_of(kind).keys() - fields_of(source).keys() - fields_of(RunSettings).keys()
-    if settings.get("hand_indices") and ("preset" in differs or ("env" in differs and not flags.get("init_from"))):
-        # They are one environment's, and a preset that uses them takes them from it.
-        unchosen.add("hand_indices")
-    known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *MAZES, *OBJECTS}
-    return {name: value for name, value in settings.items() if name in known - unchosen}
+        _check_known(settings, kind, f"It is in {folder}.")
+        is_other_length = (
+            whole_number(flags.get("total_env_steps", config["total_env_steps"])) != config["total_env_steps"]
+        )
+        if is_other_length and chosen is not None and "anneal_steps" not in chosen and settings.get("anneal_steps"):
+            settings["anneal_steps"] = None
+    else:
+        # Under the same preset, another agent gets the same episodes and the same number of steps.
+        kept = {*_OF_THE_TASK, *(chosen or ()), *(fields_of(RunSettings) if differs == {"agent"} else ())}
+        known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *MAZES, *OBJECTS}
+        left_out |= (settings.keys() - (kept & known)) | (_OF_ONE_METHOD if "agent" in differs else set())
+    settings = {name: value for name, value in settings.items() if name not in left_out}
+    return settings | flags | {"chosen": [*(settings.keys() & (settings if chosen is None else chosen)), *flags]}
 
 
-def _from_its_preset(kind: Any, config: Config) -> set[str]:
-    """The settings of a stored run that have its preset's value."""
-    entry, size = _built_in(config), config["task"]["action_size"]
-    usual = defaults_of(RunSettings, kind)
-    # The preset may be one that only a user's agent has.
-    with contextlib.suppress(UserError):
-        usual |= kind.preset(config["preset"], entry, size)
-    # A default of None is filled in from the environment.
-    return {
-        name for name, value in usual.items() if value == config.get(name) or (name in _FROM_THE_ENV and value is None)
-    }
+def _is_its_env(config: Config, name: str) -> bool:
+    """Many robots are in a file called scene.xml, so a robot is known by its contents."""
+    if name == config["env"] or not (user_code.is_robot(name) and user_code.is_robot(config["env"])):
+        return name == config["env"]
+    return RobotFile.read(Path(name)).checksum == config["env_source"]["sha256"]
 
 
 def _settings_in(config: Config) -> Config:
-    left_out = (BOOKKEEPING | RECORDS | {"task"}) - {*OBJECTS, "preset", "keep_snapshots", *MAZES.values()}
+    left_out = (BOOKKEEPING | RECORDS | {"task", "given"}) - {*OBJECTS, "preset", "keep_snapshots", *MAZES.values()}
     return {name: value for name, value in config.items() if name not in left_out}
 
 
@@ -186,21 +200,34 @@ def _stored(given: Config) -> Config:
     if any(name in given and short_name(given[name] or "") != short_name(config[name]) for name in ("agent", "env")):
         return {}
     check_code_is_trusted(config, given, folder.path)
-    return folder.with_kept_robots(config)
+    # Once it has been resumed from its own copy of a robot, that is the file that it names.
+    kept = folder.with_kept_robots(config)
+    return kept | {
+        "given": {
+            name: given.get(name) if kept.get(name) == config.get(name) else config[name] for name in _NAMES_OF_CODE
+        }
+    }
+
+
+def _has_begun(folder: Path) -> bool:
+    return bool(Checkpoints(RunFolder(folder).checkpoints).newest_first())
 
 
 def _kept_robots(stored: Config, given: Config) -> Config:
-    """A run's own copy stands in for an MJCF file that has gone."""
-    gone = (name for name in ("env", "eval_env") if user_code.is_robot(given.get(name) or ""))
-    gone = (name for name in gone if not Path(given[name]).exists())
-    return {name: stored[name] for name in gone if short_name(stored.get(name) or "") == short_name(given[name])}
+    """A run's own copy stands in for the very MJCF file that it was given, if that has gone."""
+    names = (name for name in ("env", "eval_env") if user_code.is_robot(given.get(name) or "") and stored)
+    return {
+        name: stored[name] for name in names if stored["given"][name] == given[name] and not Path(given[name]).exists()
+    }
 
 
 def _inherited(stored: Config, given: Config) -> Config:
     """Under another preset's name nothing is, so that the settings that differ are then refused."""
     if not stored or given.get("preset", stored["preset"]) != stored["preset"]:
         return {}
-    saving = {name: stored[name] for name in ("exp_name", "checkpoint_minutes", "checkpoint_logdir") if name in stored}
+    saving: Config = {name: stored[name] for name in ("exp_name", "checkpoint_minutes") if name in stored}
+    if stored.get("checkpoint_logdir"):
+        saving["checkpoint_logdir"] = os.path.normpath(_folder_of(given).absolute() / stored["checkpoint_logdir"])
     return _before_presets(find_agent(given.get("agent") or stored["agent"])) | _settings_in(stored) | saving
 
 

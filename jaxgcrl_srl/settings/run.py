@@ -8,13 +8,13 @@ from ..envs.registry import is_maze
 from ..errors import UserError, flag, require_range
 
 _PLACES = "run_dir exp_name maze_file eval_maze_file checkpoint_logdir coordinator process_id"
-_SAVING = "checkpoint_minutes keep_snapshots"
+_SAVING = "checkpoint_minutes keep_snapshots accept_edits"
 _HARDWARE = "platform cuda max_devices_per_host"
 _WANDB = "log_wandb wandb_mode wandb_project_name wandb_group visualization_interval vis_length"
 BOOKKEEPING = frozenset(f"preset {_PLACES} {_SAVING} {_HARDWARE} {_WANDB}".split())
 """Settings that cannot change a result, so a resumed run may change them. The maze itself is compared, as `maze`."""
 _RECORDS = "format_version title is_baseline env_source code versions wandb_id planned_steps pretrained_steps"
-_RECORDS += " identity env_object eval_env_object"
+_RECORDS += " identity env_object eval_env_object facts chosen retired doubts failure"
 RECORDS = frozenset(_RECORDS.split())
 """What config.json holds beside the settings and the task."""
 
@@ -50,8 +50,7 @@ class RunSettings:
     eval_maze_file: str | None = None
     """Another layout of your own, for evaluation."""
     fast_physics: bool = True
-    """Take our faster form of Brax's spring step, and on a CPU step `mjx` environments with MuJoCo's C library.
-    Also spelled --near-wall-collisions and --no-near-wall-collisions."""
+    """Take our faster form of Brax's spring step, and on a CPU step `mjx` environments with MuJoCo's C library."""
     init_from: str | None = None
     """Start from the networks of the run in this folder."""
     total_env_steps: int = 100_000_000
@@ -90,6 +89,8 @@ class RunSettings:
     """Name of the run. By default, the agent and the environment."""
     run_dir: str | None = None
     """Folder of the run. By default, runs/run_{exp_name}_s_{seed}."""
+    accept_edits: bool = False
+    """Resume although your agent's or environment's file has been edited. Reports then keep the run apart."""
     checkpoint_minutes: float = 15.0
     """The longest time between checkpoints."""
     keep_snapshots: bool = False

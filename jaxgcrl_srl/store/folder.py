@@ -25,7 +25,7 @@ class RunFolder:
         self.path = Path(path).expanduser()
         self.config_file, self.metrics_file = self.path / "config.json", self.path / "metrics.jsonl"
         self.checkpoints, self.snapshots = self.path / "ckpt", self.path / "snapshots"
-        self.arrivals_file = self.path / "arrivals.json"
+        self.arrivals_file = self.path / "arrivals.jsonl"
 
     def config(self) -> Config:
         try:
@@ -54,7 +54,7 @@ class RunFolder:
     def keep_robot(self, setting: str, name: str, files: dict[str, bytes]) -> None:
         """A run that has begun keeps the copy that it has. The model's own file comes last, as the sign of that."""
         path = self._robot(setting, name)
-        if not (path.is_file() and self.config_file.exists()):
+        if not (path.is_file() and self.checkpoints.exists()):
             path.parent.mkdir(exist_ok=True)
             for file, content in files.items():
                 replace_file(path.with_name(file), content)
@@ -94,10 +94,9 @@ class RunFolder:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(locked(self.path))
-            except Busy:
-                raise UserError(
-                    f"another process is training in {self.path}. Wait, or use another --run-dir."
-                ) from None
+            except Busy as holder:
+                advice = "Wait, end it, or use another --run-dir."
+                raise UserError(f"another process is training in {self.path}: process {holder}. {advice}") from None
             except OSError as error:
                 raise UserError(f"cannot write to {self.path}: {error.strerror}. Choose another --run-dir.") from error
             yield
@@ -107,27 +106,35 @@ class RunFolder:
             replace_file(self.path / f"{name}.txt", "\n".join(config[name]) + "\n")
         replace_file(self.config_file, json.dumps(config, indent=1) + "\n")
 
+    def note(self, records: Config) -> None:
+        """Adds to config.json as it is stored, in whichever format."""
+        replace_file(self.config_file, json.dumps(json.loads(self.config_file.read_bytes()) | records, indent=1) + "\n")
+
     def set_results_aside(self) -> Path:
         """Moves an unfinished attempt to a folder of its own, so that the run can start again and nothing is lost."""
         number = next(n for n in itertools.count(1) if not (self.path / "attempts" / str(n)).exists())
         attempt = self.path / "attempts" / str(number)
         attempt.mkdir(parents=True)
-        for path in filter(Path.exists, (self.checkpoints, self.snapshots, self.metrics_file, self.arrivals_file)):
+        for path in filter(
+            Path.exists, (self.checkpoints, self.snapshots, self.metrics_file, *self.path.glob("arrivals.json*"))
+        ):
             path.rename(attempt / path.name)
         return attempt
 
     def write_arrivals(self, step: int, arrivals: Arrivals) -> None:
-        stored = {"step": step, "time": arrivals.time.tolist(), "event": arrivals.event.tolist()}
-        replace_file(self.arrivals_file, json.dumps(stored) + "\n")
+        """Those of later steps go, since a run that was resumed from before them makes them again."""
+        kept = {earlier: own for earlier, own in self.arrivals().items() if earlier < step} | {step: arrivals}
+        lines = ({"step": at, "time": own.time.tolist(), "event": own.event.tolist()} for at, own in kept.items())
+        replace_file(self.arrivals_file, "".join(json.dumps(line) + "\n" for line in lines))
 
-    def arrivals(self, step: int) -> Arrivals | None:
-        """Those of the evaluation at this step, if they are the ones that are kept."""
-        try:
-            stored = json.loads(self.arrivals_file.read_bytes())
-            arrivals = Arrivals(np.array(stored["time"], dtype=int), np.array(stored["event"], dtype=bool))
-            return arrivals if stored["step"] == step and len(arrivals.time) else None
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+    def arrivals(self) -> dict[int, Arrivals]:
+        """By the step of each evaluation. Format 4 kept the last alone, in arrivals.json."""
+        found = {}
+        for file in (self.arrivals_file.with_suffix(".json"), self.arrivals_file):
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+                for line in map(json.loads, file.read_bytes().splitlines()):
+                    found[line["step"]] = Arrivals(np.array(line["time"], int), np.array(line["event"], bool))
+        return {step: own for step, own in found.items() if len(own.time)}
 
     def write_rows(self, rows: list[Metrics]) -> None:
         """JSON has no NaN, so a metric that is not finite is written as null."""

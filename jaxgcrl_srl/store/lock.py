@@ -4,6 +4,8 @@ import contextlib
 import errno
 import fcntl
 import logging
+import os
+import socket
 import threading
 import time
 from collections.abc import Iterator
@@ -16,21 +18,27 @@ _BEAT_SECONDS, _BEATS_MISSED = 5.0, 12
 
 
 class Busy(Exception):
-    """Another process holds the folder."""
+    """Another process holds the folder. The message names it."""
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, name: str = "", waits: bool = False) -> Iterator[None]:
     """By `flock`, which the system frees however the process ends. Lustre and NFS are often mounted without it."""
-    with (folder / ".lock").open("a") as file, contextlib.ExitStack() as stack:
+    lock = folder / f"{name}.lock"
+    with lock.open("a") as file, contextlib.ExitStack() as stack:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise Busy from None
-        except OSError as error:
-            if error.errno not in _NO_FLOCK:
-                raise
-            stack.enter_context(_leased(folder / ".lease"))
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | (0 if waits else fcntl.LOCK_NB))
+            except OSError as error:
+                if error.errno not in _NO_FLOCK:
+                    raise
+                stack.enter_context(_leased(folder / f"{name}.lease"))
+        except (BlockingIOError, Busy):
+            raise Busy(lock.read_text(errors="replace") or "unnamed") from None
+        # Only a help to whoever finds the folder held, so a full disk must not stop the run here.
+        with contextlib.suppress(OSError):
+            file.truncate(0)
+            os.write(file.fileno(), f"{os.getpid()} on {socket.gethostname()}".encode())
         yield
 
 

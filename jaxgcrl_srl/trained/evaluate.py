@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +20,10 @@ from ..errors import RunError, UserError, require_range
 from ..settings.fields import canonical, fields_of, typed, unknown_setting
 from ..survival.bounds import arrival_times, bounds_of, exit_counts
 from ..training.devices import Devices, host_memory, start_platform
-from ..training.evaluation import Arrivals, Outcomes, Rollouts, by_goal, intact
+from ..training.evaluation import Arrivals, Outcomes, Rollouts, by_goal, dwell_in_steps
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
-from ..upstream.importing import warn_of_an_unused_checkout
+from ..upstream.importing import unused_checkouts
 from .networks import Forecaster, calibration
 from .stored import StoredRun
 
@@ -89,14 +89,14 @@ class Player:
     def __init__(self, run_dir: str | os.PathLike[str], settings: PlaySettings) -> None:
         self.run, self.seed = StoredRun(run_dir, settings.step, settings.agent), settings.seed
         start_platform(None)
-        warn_of_an_unused_checkout()
+        self.run.doubt(*unused_checkouts())
         self._make_env(settings, settings.env, read_maze(settings.maze_file) if settings.maze_file else None)
         if settings.start or settings.goal:
             layout = _between(self.env, self.env_name, settings)
             name = self.env_name
             self._make_env(settings, maze_file_env(name), layout)
             self.env_name = name
-        self.task, run = Task.of(self.env), self.run.configuration.run
+        self.task, run = replace(Task.of(self.env), facts=self.run.task.facts), self.run.configuration.run
         self.simulator = Simulator(self.env, settings.episode_length or run.episode_length, run.action_repeat)
         self.episode_length = settings.episode_length or run.episode_length
         self.behaviour = Behaviour(
@@ -117,13 +117,11 @@ class Player:
         workers = Workers(self.simulator, self.behaviour, size, steps, Devices(1))
         for number, first in enumerate(range(0, episodes, size)):
             rollouts = workers.evaluate(self.run.params, (self.seed, 0, number), whole)
-            if rollouts.non_finite.all():
-                raise RunError(f"the simulator returned NaN or infinity in every one of {size} episodes.")
             yield jax.tree.map(lambda leaf, left=episodes - first: leaf[:left], rollouts)
 
     def play(self, episodes: int) -> Rollouts:
-        """Whole episodes that stayed finite, all in memory."""
-        return intact(_joined(list(self.batches(episodes, whole=True))))
+        """Whole episodes, all in memory."""
+        return _joined(list(self.batches(episodes, whole=True)))
 
     def check_fits(self, episodes: int, what: str) -> None:
         """Refuses more whole episodes than the memory holds, with the copies that are made as they are joined."""
@@ -183,13 +181,13 @@ def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str
     if settings.save_rollouts:
         player.check_fits(settings.episodes, "--save-rollouts")
         batches = list(batches)
-        _save(Path(settings.save_rollouts).expanduser(), intact(_joined(batches)), player.task)
+        _save(Path(settings.save_rollouts).expanduser(), _joined(batches), player.task)
     tally = _Tally(player, dwell)
     for rollouts in batches:
-        tally.add(intact(rollouts))
-    result = {"agent": run.configuration.agent_name, "title": run.agent.full_title, "env": player.env_name}
+        tally.add(rollouts)
+    result = {"agent": run.configuration.agent_name, "title": run.title, "env": player.env_name}
     result |= {"step": run.step, "episodes": settings.episodes, "episode_length": player.episode_length}
-    result |= {"dwell": dwell, "seed": settings.seed, **tally.scores(settings.episodes)}
+    result |= {"dwell": dwell, "seed": settings.seed, **tally.scores(), "doubts": run.doubts}
     return result | ({"goals": by_goal(player.task, tally.outcomes)} if settings.by_goal else {})
 
 
@@ -197,7 +195,7 @@ class _Tally:
     """Sums over batches of episodes, and a few numbers for each episode."""
 
     def __init__(self, player: Player, dwell: int) -> None:
-        self._player, self._dwell = player, dwell
+        self._player, self._dwell = player, dwell_in_steps(dwell, player.simulator.action_repeat)
         self._forecaster = Forecaster(player.run) if player.run.agent.forecasts else None
         self._sums: dict[str, Any] = defaultdict(int)
         self._outcomes: list[Outcomes] = []
@@ -207,11 +205,12 @@ class _Tally:
     def add(self, rollouts: Rollouts) -> None:
         agent, task, inside = self._player.run.agent, self._player.task, jnp.asarray(rollouts.inside)
         self._outcomes.append(Outcomes.of(task, rollouts))
-        self._first_arrivals.append(Arrivals.of(rollouts.inside, self._player.simulator.action_repeat))
-        self._sums["exits"] += np.array(exit_counts(inside, self._dwell), dtype=np.int64)
-        self._sums["exits_at_1"] += np.array(exit_counts(inside, 1), dtype=np.int64)
+        self._first_arrivals.append(Arrivals.of(rollouts))
+        self._sums["exits"] += np.array(exit_counts(rollouts.inside_by_step, self._dwell), dtype=np.int64)
+        self._sums["exits_at_1"] += np.array(exit_counts(rollouts.inside_by_step, 1), dtype=np.int64)
         self._sums["success"] += rollouts.totals["success"].sum()
-        self._sums["length"] += rollouts.length.sum() * self._player.simulator.action_repeat
+        self._sums["length"] += rollouts.env_steps.sum()
+        self._sums["non_finite"] += rollouts.non_finite.sum()
         if self._forecaster:
             steps = max(min(agent.horizon, inside.shape[1] - agent.dwell + 1), 1)
             curves = self._forecaster.curve(*task.split(jnp.asarray(rollouts.first_observation)))
@@ -222,9 +221,11 @@ class _Tally:
     def outcomes(self) -> Outcomes:
         return Outcomes(*map(np.concatenate, zip(*self._outcomes, strict=True)))
 
-    def scores(self, episodes: int) -> dict[str, Any]:
+    def scores(self) -> dict[str, Any]:
         outcomes, sums = self.outcomes, self._sums
         count = len(outcomes.occupancy)
+        if sums["non_finite"] == count:
+            raise RunError(f"the simulator returned NaN or infinity in every one of {count} episodes.")
         bounds, at_1 = (bounds_of(sums[name][0], sums[name][1], count) for name in ("exits", "exits_at_1"))
         median = Arrivals(*map(np.concatenate, zip(*self._first_arrivals, strict=True))).median
         scores = {
@@ -235,13 +236,17 @@ class _Tally:
             "occupancy_bound": bounds.bound,
             "tight_occupancy_bound": bounds.tight_bound,
             "mean_episode_length": float(sums["length"] / count),
-            "blowups": float(episodes - count),
+            "blowups": sums["non_finite"],
             "termination_rate": float(outcomes.terminated.mean()),
         }
         scores = {name: float(value) for name, value in scores.items()}
         scores["median_arrival_time"] = median if np.isfinite(median) else None
         arrivals = map(np.concatenate, zip(*self._arrivals, strict=True))
-        return scores | (calibration(sums["forecast"] / count, *arrivals) if self._forecaster else {})
+        return scores | (
+            calibration(sums["forecast"] / count, *arrivals, action_repeat=self._player.simulator.action_repeat)
+            if self._forecaster
+            else {}
+        )
 
 
 def _save(file: Path, rollouts: Rollouts, task: Task) -> None:

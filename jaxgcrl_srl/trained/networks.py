@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ..envs.adapters import observation_parts
 from ..errors import UserError
-from ..survival.forecast import kaplan_meier, quantile, survival_curve
+from ..survival.forecast import arrival_curve, kaplan_meier, quantile, survival_curve
 from ..survival.value import q_value
 from .stored import StoredRun
 
@@ -100,11 +100,9 @@ class Forecaster:
 
     def __init__(self, run: StoredRun) -> None:
         if not run.agent.forecasts:
-            raise UserError(
-                f"only a survival critic predicts times, and {run.folder.path} is {run.agent.full_title}'s."
-            )
+            raise UserError(f"only a survival critic predicts times, and {run.folder.path} is {run.title}'s.")
         self._agent, self._task, self._params = run.agent, run.task, jax.device_put(run.params)
-        self._curves = jax.jit(functools.partial(run.agent.forecast, run.task))
+        self._hazards = jax.jit(functools.partial(run.agent.hazards, run.task))
 
     def probability_within(self, state: ArrayLike, goal: ArrayLike, steps: ArrayLike) -> jax.Array:
         """The probability of arriving within `steps` actions, from 1 to the run's horizon: -> [..., *steps.shape]."""
@@ -130,28 +128,22 @@ class Forecaster:
 
     def curve(self, state: ArrayLike, goal: ArrayLike) -> jax.Array:
         """Pr(T ≤ t) for t = 0 … H: -> [..., H+1]."""
-        return self._batched(self._curves, state, goal, None)
+        return arrival_curve(self._logits(state, goal, None), self._agent.edges, self._agent.horizon)
 
     def survival(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
         """The paper's S(t) = Pr(T > t) for t = 0 … H: -> [..., H+1]."""
-        return survival_curve(self._batched(self._hazards, state, goal, action), self._agent.edges)
+        return survival_curve(self._logits(state, goal, action), self._agent.edges)
 
     def q(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
         """The paper's Q, which is minus the discounted time to arrival, without any extension's term: -> [...]."""
         agent = self._agent
-        return q_value(self._batched(self._hazards, state, goal, action), agent.edges, agent.discounting, agent.tail)
+        return q_value(self._logits(state, goal, action), agent.edges, agent.discounting, agent.tail)
 
-    @functools.cached_property
-    def _hazards(self) -> Callable[..., jax.Array]:
-        return jax.jit(functools.partial(self._agent.hazards, self._task))
-
-    def _batched(
-        self, function: Callable[..., jax.Array], state: ArrayLike, goal: ArrayLike, action: ArrayLike | None
-    ) -> jax.Array:
+    def _logits(self, state: ArrayLike, goal: ArrayLike, action: ArrayLike | None) -> jax.Array:
         parts = [checked(state, self._task.state_dim, "states"), checked(goal, self._task.goal_size, "goals")]
         if action is not None:
             parts.append(self._flat_chunk(checked(action, self._task.action_size, "actions"), *parts))
-        return _in_one_batch(function, self._params, *parts)
+        return _in_one_batch(self._hazards, self._params, *parts)
 
     def _flat_chunk(self, action: jax.Array, state: jax.Array, goal: jax.Array) -> jax.Array:
         chunk, size = self._agent.chunk, action.shape[-1]
@@ -165,13 +157,15 @@ class Forecaster:
         return action.reshape(*action.shape[:-2], chunk * size)
 
 
-def calibration(predicted: np.ndarray, time: np.ndarray, event: np.ndarray) -> dict[str, float | None]:
+def calibration(
+    predicted: np.ndarray, time: np.ndarray, event: np.ndarray, *, action_repeat: int
+) -> dict[str, float | None]:
     """The critic's mean forecast of Pr(T ≤ t) at the episodes' starts, against their own hitting times.
 
     An episode that terminated never arrives. One that ran out of time is censored, so the forecast must end there.
     """
     actual = kaplan_meier(time, event, len(predicted))
-    medians = (1 + float(quantile(jnp.asarray(curve), 0.5)) for curve in (predicted, actual))
+    medians = (action_repeat * (1 + float(quantile(jnp.asarray(curve), 0.5))) for curve in (predicted, actual))
     predicted_median, actual_median = (median if np.isfinite(median) else None for median in medians)
     return {
         "predicted_arrival": float(predicted[-1]),

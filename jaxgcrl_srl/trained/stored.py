@@ -9,7 +9,6 @@ from brax.envs import Env
 
 from .. import user_code
 from ..agents.registry import agent_name, find_agent
-from ..data.landmarks import with_map_for
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
 from ..envs.identity import are_same, stack
@@ -22,6 +21,7 @@ from ..settings.configuration import Configuration, env_checksums, identity_in
 from ..settings.fields import json_object
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
+from ..store.old_runs import as_it_was, with_scaled_map
 from ..training.algorithm import Params
 from ..user_code import short_name
 
@@ -40,18 +40,30 @@ class StoredRun:
         find_agent(name, "If the run is of your own agent, name its class with --agent.")
         try:
             self.configuration = Configuration.from_config(config | {"agent": name})
-            self.task = Task(**config["task"] | {"goal_indices": tuple(config["task"]["goal_indices"])})
+            self.task = Task(
+                **config["task"] | {"goal_indices": tuple(config["task"]["goal_indices"])},
+                facts=self.configuration.facts,
+            )
         except (KeyError, TypeError, UserError) as error:
             raise UserError(f"{self.folder.config_file} is damaged: {error}") from error
-        self.agent = self.configuration.agent
+        self.agent = as_it_was(self.configuration.agent, config.get("retired") or {})
+        self.title = config["title"]
         self.chunk = getattr(self.agent, "chunk", 1)
         self.step, self.params = stored_params(self.folder, step)
         self._code, self._identity, self._trained = config["code"], config.get("identity", {}), self.params
-        self._warn_of_edits(checksums("agent", [type(self.agent)]))
+        self.doubts: list[str] = []
+        self.doubt(*config.get("doubts", ()))
+        self._warn_of_edits(checksums("agent", [type(self.configuration.agent)]))
+
+    def doubt(self, *doubts: str) -> None:
+        for doubt in doubts:
+            if doubt not in self.doubts:
+                log.warning(doubt)
+                self.doubts.append(doubt)
 
     def _warn_of_edits(self, now: Checksums) -> None:
         for name in edited(self._code, now):
-            log.warning(f"the {name} has changed since {self.folder.path} was trained.")
+            self.doubt(f"the {name} has changed since {self.folder.path} was trained.")
 
     def act_chunk(self, params: Params, observation: jax.Array) -> jax.Array:
         return self.agent.act_chunk(self.task, params, observation)
@@ -61,7 +73,10 @@ class StoredRun:
     ) -> tuple[str, Env]:
         """The environment that the run was evaluated on, but for what is given here. Returns its name too."""
         run, own = self.configuration.run, self.configuration.evaluation
-        is_named, name = name is not None, user_code.absolute(name or own.name)
+        is_named, name = (
+            name is not None,
+            user_code.absolute(user_code.in_its_own_case(name or own.name, BUILT_IN_ENVS)),
+        )
         # A file may have moved with its project.
         specs = sorted((own, self.configuration.training), key=lambda spec: spec.name != name)
         stored = next((spec for spec in specs if short_name(spec.name) == short_name(name)), EnvSpec(name))
@@ -84,14 +99,23 @@ class StoredRun:
         if is_same is False and identity:
             raise UserError(f"{name} stands for another environment than this run's. Pass the run's own as `env=`.")
         if is_same is False:
-            log.warning(
+            self.doubt(
                 f"{short_name(name)} has changed since {self.folder.path} was trained: it computes something else."
             )
         elif is_same is None:
             self._warn_of_edits(env_checksums(env))
-        played = stored if is_same and name not in BUILT_IN_ENVS and not env_args else spec
-        self.params = with_map_for(self._trained, self.configuration.training, played)
+        if "landmarks" in self._trained:
+            self._fit_map(stored if is_same and name not in BUILT_IN_ENVS and not env_args else spec)
         return name, env
+
+    def _fit_map(self, played: EnvSpec) -> None:
+        """A run of an earlier release may follow a map of landmarks, which it made where it trained."""
+        trained = self.configuration.training
+        if trained.world != played.world:
+            self.doubt("the agent follows a map of the training environment, which may lead it astray in this one.")
+        self.params = with_scaled_map(
+            self._trained, played.scale / trained.scale if played.scale and trained.scale else 1
+        )
 
     def _has_met(self, spec: EnvSpec, env: Env) -> bool | None:
         """Whether the run trained or was evaluated in this environment. None if its hashes cannot tell."""

@@ -58,7 +58,7 @@ class EpisodeViewer:
         def step(carried: Any, age: jax.Array) -> Any:
             state, playing = carried
             action, playing = next_action(self._act(params, state.obs), playing, age)
-            after = self._simulator.step(state, action, age)
+            after, _ = self._simulator.step(state, action, age)
             has_ended = (state.done[0] != 0) | is_non_finite(after.obs)[0]
             return (after, playing), ((state.pipeline_state.x, state.obs), has_ended)
 

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import RunError
 from .algorithm import Metrics, Params
 from .devices import to_host
-from .evaluation import GOAL_TESTS_DISAGREE, Arrivals, Rollouts, goal_tests_disagree, intact, summarise
+from .evaluation import Arrivals, Diverged, Rollouts, dwell_in_steps, goal_test_doubts, summarise
 from .trainer import Trainer, TrainState
 
 log = logging.getLogger(__name__)
@@ -34,6 +33,8 @@ class Progress:
     loss_count: int = 0
     rows: list[Metrics] = field(default_factory=list)
     """One for each evaluation: the lines of metrics.jsonl."""
+    doubts: list[str] = field(default_factory=list)
+    """What may make the run's results wrong. Its config.json and every report repeat them."""
 
 
 class Loop:
@@ -41,7 +42,7 @@ class Loop:
         self.trainer, self._state, self.progress = trainer, state, progress
         self.arrivals: Arrivals | None = None
         """Of the latest evaluation."""
-        self._warned = self._was_stuck = False
+        self._was_stuck = False
 
     @property
     def steps(self) -> int:
@@ -77,7 +78,7 @@ class Loop:
         if "losses" not in outcome:
             return
         if not outcome["finite"]:
-            raise RunError(f"the loss is not finite (NaN or infinity) at step {self.steps:,}.")
+            raise Diverged(f"the loss is not finite (NaN or infinity) at step {self.steps:,}.")
         progress.loss_count += 1
         for name, value in outcome["losses"].items():
             progress.losses[name] = progress.losses.get(name, 0.0) + float(value)
@@ -94,15 +95,15 @@ class Loop:
     def _evaluate(self) -> Metrics:
         trainer, progress, started = self.trainer, self.progress, time.perf_counter()
         rollouts = self._rollouts()
-        self.arrivals = Arrivals.of(intact(rollouts).inside, trainer.config.action_repeat)
+        self.arrivals, repeat = Arrivals.of(rollouts), trainer.config.action_repeat
         # The relabeler sees only the last of an action's repeated steps.
-        if not self._warned and trainer.config.action_repeat == 1 and goal_tests_disagree(rollouts):
-            self._warned = True
-            log.warning(GOAL_TESTS_DISAGREE)
-        dwell = getattr(trainer.agent, "dwell", 1)
+        for doubt in goal_test_doubts(rollouts) if repeat == 1 else ():
+            if doubt not in progress.doubts:
+                log.warning(doubt)
+                progress.doubts.append(doubt)
         row = {
             "step": self.steps,
-            **summarise(rollouts, dwell, trainer.config.action_repeat),
+            **summarise(rollouts, dwell_in_steps(getattr(trainer.agent, "dwell", 1), repeat)),
             "eval/epoch_eval_time": time.perf_counter() - started,
             **self._training_metrics(),
         }

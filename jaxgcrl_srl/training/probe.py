@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,9 +12,11 @@ from brax.envs import Env
 
 from ..envs.episodes import is_jaxgcrls, with_step_count
 from ..envs.fast_physics import copied, robot_of
+from ..envs.identity import draws_without_a_key
 from ..envs.task import Task
+from ..errors import UserError
 from .devices import Devices
-from .evaluation import GOAL_TESTS_DISAGREE, Rollouts, goal_tests_disagree, intact
+from .evaluation import Rollouts, goal_test_doubts
 from .rollout import Behaviour, Workers
 from .simulator import Simulator
 
@@ -22,38 +25,46 @@ log = logging.getLogger(__name__)
 _EPISODES, _STEPS_IN_AN_UNROLL = 16, 25
 
 
-def probe(env: Env, episode_length: int) -> None:
-    """Warns of what it finds. An environment that resets itself is marked, so that rollouts allow for it."""
-    if is_jaxgcrls(env):
-        return
+def probe(env: Env, episode_length: int) -> list[str]:
+    """Refuses what is certainly wrong, and returns what is doubtful. It plays each environment once."""
+    if not is_jaxgcrls(env) and "doubts" not in vars(env):
+        vars(env)["doubts"] = list(_doubts(env, episode_length))
+        for doubt in env.doubts:
+            log.warning(doubt)
+    return vars(env).get("doubts", [])
+
+
+def _doubts(env: Env, episode_length: int) -> Iterator[str]:
+    """An environment that resets itself is marked, so that rollouts allow for it."""
+    if draws_without_a_key(env):
+        raise UserError(
+            "the environment's reset or step draws random numbers without a JAX key, as NumPy does. Under jax.jit that "
+            "draw is made once, so every episode would get the same numbers. Use reset's own key."
+        )
     if uncovered := _uncovered_ranges(env):
-        log.warning(
+        yield (
             f"actions lie in [-1, 1] and reach the actuators unscaled, so they do not cover the ctrlrange {uncovered}. "
             "Map each action onto its actuator's range in `step`."
         )
     behaviour = Behaviour(lambda _, observation, noise: jnp.tanh(noise)[:, None])
     workers = Workers(Simulator(env, episode_length), behaviour, _EPISODES, _STEPS_IN_AN_UNROLL, Devices(1, local=True))
-    rollouts = intact(workers.evaluate({}, (0, 0, 0), whole=True, noisy=True))
+    played = workers.evaluate({}, (0, 0, 0), whole=True, noisy=True)
+    task, rollouts = workers.task, jax.tree.map(lambda leaf: leaf[~played.non_finite], played)
     if not len(rollouts.length):
         return
-    if _jumps_at_the_end(workers.task, rollouts):
+    if not getattr(env, "resets_itself", False) and _jumps_at_the_end(task, rollouts):
         env.resets_itself = True
-        log.warning(
+        yield (
             "the environment seems to reset itself when it is done, so each episode's last state is lost, and the one "
             "before it is used. It is better to leave resetting to the trainer."
         )
-    if entries := _entries_made_from_the_goal(workers.task, rollouts):
-        log.warning(
+    if entries := _entries_made_from_the_goal(task, rollouts):
+        yield (
             f"the state depends on the goal, at index {', '.join(map(str, entries))}. Hindsight relabeling changes the "
             "goal and leaves the state, which then describes another goal. Take those entries out of the state."
         )
-    if _distances_disagree(workers.task, rollouts):
-        log.warning(
-            "the environment's own `dist` is not the distance from the state at its goal_indices to the goal. If "
-            "goal_indices are wrong, the agent trains for another goal than it is scored on."
-        )
-    elif goal_tests_disagree(rollouts):
-        log.warning(GOAL_TESTS_DISAGREE)
+    yield from _distance_doubts(task, rollouts)
+    yield from goal_test_doubts(rollouts)
 
 
 def _uncovered_ranges(env: Env) -> str:
@@ -106,10 +117,29 @@ def _entries_made_from_the_goal(task: Task, rollouts: Rollouts) -> list[int]:
     ).tolist()
 
 
-def _distances_disagree(task: Task, rollouts: Rollouts) -> bool:
+def _distance_doubts(task: Task, rollouts: Rollouts) -> Iterator[str]:
+    """The environment's `dist` may be some other distance. If other entries of the state explain it, it is not."""
     if "dist" not in rollouts.totals or task.own_test:
-        return False
-    distances = np.linalg.norm(rollouts.achieved - task.split(rollouts.observations)[1], axis=-1)
-    ours = np.sum(distances, axis=1, where=np.arange(distances.shape[1]) < rollouts.length[:, None])
-    # Summed over an episode, a distance that comes one step late differs by less than its largest value.
-    return bool(np.mean(np.abs(ours - rollouts.totals["dist"]) > 0.02 * ours + np.ptp(distances, axis=1)) > 0.25)
+        return
+    (states, goals), last = task.split(rollouts.observations), rollouts.length[:, None]
+
+    def explains(achieved: np.ndarray, tolerance: float) -> bool:
+        distances = np.linalg.norm(achieved - goals, axis=-1)
+        within = np.where(np.arange(distances.shape[1]) < last, distances, np.nan)
+        ours, spread = np.nansum(within, axis=1), np.nanmax(within, axis=1) - np.nanmin(within, axis=1)
+        # Summed over an episode, a distance that comes one step late differs by less than its range.
+        return bool(np.mean(np.abs(ours - rollouts.totals["dist"]) > tolerance * ours + spread) <= 0.25)
+
+    if explains(rollouts.achieved, 0.02):
+        return
+    runs = (range(first, first + task.goal_size) for first in range(task.state_dim - task.goal_size + 1))
+    for indices in map(list, (sorted(task.goal_indices), task.goal_indices[::-1], *runs)):
+        if explains(states[..., indices], 1e-4):
+            raise UserError(
+                f"the environment's own `dist` is the distance to the goal from the state at {indices}, and its "
+                f"goal_indices are {list(task.goal_indices)}. Correct one of them."
+            )
+    yield (
+        "the environment's own `dist` is not the distance from the state at its goal_indices to the goal. If "
+        "goal_indices are wrong, the agent trains for another goal than it is scored on."
+    )

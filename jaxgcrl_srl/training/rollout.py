@@ -11,12 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from brax.envs import State
 from flax import struct
 
 from ..data.replay import Transitions
-from ..envs.episodes import GOES_ON, TERMINATED, is_non_finite
+from ..envs.episodes import GOES_ON, TERMINATED, Held, is_non_finite
 from ..envs.fast_physics import steps_on_the_host
 from ..envs.task import Task
 from .algorithm import Params
@@ -40,7 +39,6 @@ class Behaviour:
     fixed_starts: bool = False
     fixed_eval: bool = False
     """An evaluation's starts and goals depend on the run's seed alone."""
-    noise_colour: float = 0.0
 
 
 @struct.dataclass
@@ -101,7 +99,7 @@ class Workers:
                 episodes, seen = self.program(self.devices.put([*seeds, part]), exploring, params, episodes)
                 yield to_host(self._gather(seen, whole))
 
-        return first_episodes(unrolls(), self.simulator.episode_steps)
+        return first_episodes(unrolls(), self.simulator.rules)
 
     def _unroll(self, seeds: jax.Array, exploring: jax.Array, params: Params, episodes: Episodes) -> Any:
         def on_one_device(key: jax.Array, exploring: jax.Array, params: Params, *carried: Any) -> Any:
@@ -117,12 +115,8 @@ class Workers:
 
     def _noise(self, keys: jax.Array, envs: int) -> jax.Array:
         """For the chunk that would start at each step: [steps, envs, chunk × action]."""
-        chunk, colour, size = self._behaviour.chunk, self._behaviour.noise_colour, self.task.action_size
-        white = jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, _NOISE), (envs, chunk * size)))(keys)
-        if not colour:
-            return white
-        noise = coloured(white[..., :size], colour)
-        return jnp.concatenate([jnp.roll(noise, -ahead, axis=0) for ahead in range(chunk)], axis=-1)
+        shape = envs, self._behaviour.chunk * self.task.action_size
+        return jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, _NOISE), shape))(keys)
 
     def _step(
         self, exploring: jax.Array, params: Params, starts: jax.Array, episodes: Episodes, drawn: Any
@@ -142,38 +136,33 @@ class Workers:
             )
         chunks = behaviour.act(params, before.obs, jnp.where(exploring, noise, 0.0))
         action, playing = next_action(chunks, episodes.actions, age)
-        after = simulator.step(before, action, age)
-        seen = self._record(before, action, after, age)
+        after, held = simulator.step(before, action, age)
+        seen = self._record(before, action, after, held, age)
 
         state, pursued = task.split(after.obs)[0], task.split(before.obs)[1]
         going_on = jnp.concatenate([state, pursued], axis=-1)
-        goal = behaviour.next_goal(params, jax.random.fold_in(key, _NEXT_GOAL), going_on, task.split(fresh.obs)[1])
+        fresh_goal = task.split(fresh.obs)[1]
+        goal = behaviour.next_goal(params, jax.random.fold_in(key, _NEXT_GOAL), going_on, age == 0, fresh_goal)
         if goal is not None:
             after = after.replace(obs=jnp.where(exploring, jnp.concatenate([state, goal], axis=-1), after.obs))
         return Episodes(after, jnp.where(seen.transitions.ended, 0, age + 1), playing), seen
 
-    def _record(self, before: State, action: jax.Array, after: State, age: jax.Array) -> Unroll:
+    def _record(self, before: State, action: jax.Array, after: State, held: Held, age: jax.Array) -> Unroll:
         task, env = self.task, self.simulator.env
         done, terminated = after.done != GOES_ON, after.done == TERMINATED
         lost = is_non_finite(before.obs) | is_non_finite(after.obs)
         # The last state of an environment that resets itself is lost, and the one before it is the best guess.
         last = select(done, before.obs, after.obs) if getattr(env, "resets_itself", False) else after.obs
         ended = lost | self.simulator.rules.is_over(after, age)
-        observation, action, achieved = select(lost, (0.0, 0.0, 0.0), (before.obs, action, task.achieved(last)))
+        observation, action = select(is_non_finite(before.obs), (0.0, 0.0), (before.obs, jnp.nan_to_num(action)))
+        achieved = task.achieved(select(lost, observation, last))
         return Unroll(
             Transitions(observation, action, achieved, age, ended, terminated, lost),
-            {name: value for name, value in after.metrics.items() if jnp.ndim(value) == 1} | {"reward": after.reward},
+            held,
             # A goal may move on in the very step that reaches it.
             task.reached(task.achieved(last), task.split(before.obs)[1])
             | task.reached(task.achieved(last), task.split(last)[1]),
         )
-
-
-def coloured(white: jax.Array, colour: float) -> jax.Array:
-    """Each number is still standard normal, but along the first axis the power falls as 1 / frequency ** colour."""
-    gain = np.maximum(np.abs(np.fft.fftfreq(len(white))), 1 / len(white)) ** (-colour / 2)
-    gain /= np.sqrt(np.mean(gain**2))
-    return jnp.fft.ifft(gain * jnp.fft.fft(white.T)).real.T
 
 
 def key_of(seeds: Any) -> jax.Array:

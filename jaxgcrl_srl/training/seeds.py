@@ -99,7 +99,7 @@ class Lockstep:
             unrolls = self.trainer.unrolls(self.state.learner.params, iteration)
             self._evaluation = iteration, itertools.tee(unrolls, len(self.trainer.seeds))
         own = (jax.tree.map(lambda leaf: leaf[place], part) for part in self._evaluation[1][place])
-        return first_episodes(own, self.trainer.evaluators.simulator.episode_steps)
+        return first_episodes(own, self.trainer.evaluators.simulator.rules)
 
 
 class SeedLoop(Loop):
@@ -108,6 +108,9 @@ class SeedLoop(Loop):
     def __init__(self, together: Lockstep, place: int, progress: Progress) -> None:
         super().__init__(together.trainer, None, progress)
         self._together, self._place = together, place
+
+    def _training_metrics(self) -> Metrics:
+        return super()._training_metrics() | {"training/seeds_together": len(self._together.trainer.seeds)}
 
     @property
     def state(self) -> TrainState:

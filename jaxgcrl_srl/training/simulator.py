@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
 
-from ..envs.episodes import EpisodeRules
+from ..envs.episodes import EpisodeRules, Held
 
 
 class Simulator:
@@ -38,7 +38,7 @@ class Simulator:
     def reset(self, keys: jax.Array) -> State:
         return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)
 
-    def step(self, state: State, action: jax.Array, age: jax.Array) -> State:
+    def step(self, state: State, action: jax.Array, age: jax.Array) -> tuple[State, Held]:
         """`age` counts the earlier actions of each episode."""
         return jax.vmap(self._step, (self._system_axes, 0, 0, 0))(self._systems, state, action, age)
 
@@ -46,7 +46,7 @@ class Simulator:
         with self._using(system):
             return self.rules.start(key)
 
-    def _step_one(self, system: Any, state: State, action: jax.Array, age: jax.Array) -> State:
+    def _step_one(self, system: Any, state: State, action: jax.Array, age: jax.Array) -> tuple[State, Held]:
         with self._using(system):
             return self.rules.act(state, action, age)
 

@@ -16,21 +16,23 @@ import jax.numpy as jnp
 from brax.envs import Env
 from flax import struct
 
+from ..data import exploration
 from ..data.replay import ReplayBuffer, Transitions
 from ..envs.checks import check_same_task
-from ..envs.task import Task
+from ..envs.facts import task_of
+from ..envs.task import Facts, Task
 from ..errors import UserError, flag, require_range
-from .algorithm import Algorithm, Learner, Metrics, Params, Schedule, ceil_div
+from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
 from .devices import MEMORY_FRACTIONS, REPEATED, SPLIT, Devices, host_memory, to_host
 from .evaluation import Rollouts
 from .rollout import Behaviour, Episodes, Workers, key_of
 from .simulator import Simulator
 
-_INIT, _COLLECT, _LEARN, EVALUATE, _RANDOMISE, _REVIEW = range(6)
+_INIT, _COLLECT, _LEARN, EVALUATE, _RANDOMISE = range(5)
 # An evaluation keeps each step's achieved goal, flags and metrics, twice over while it joins them.
 _BYTES_FOR_A_STEP = 200
 # Less may be an object that settles where it was put.
-_RADII_THAT_ARE_A_MOVE = 0.5
+_HALF_WIDTHS_THAT_ARE_A_MOVE = 0.5
 
 
 @struct.dataclass
@@ -50,11 +52,13 @@ class Trainer:
         train_env: Env,
         eval_env: Env,
         randomization_fn: Callable[..., Any] | None = None,
+        facts: Facts | None = None,
     ) -> None:
-        """`config` is JaxGCRL's RunConfig or our RunSettings."""
+        """`config` is JaxGCRL's RunConfig or our RunSettings. `facts` are those of `train_env`, if they are known."""
         require_range(config, "total_env_steps episode_length num_envs num_eval_envs num_evals action_repeat", 1)
         self.agent, self.config, self.schedule = agent, config, Schedule.of(agent, config)
-        self.task, self.devices = Task.of(train_env), Devices(_device_count(config))
+        self.task = dataclasses.replace(Task.of(train_env), facts=facts) if facts else task_of(train_env)
+        self.devices = Devices(_device_count(config))
         length = getattr(config, "train_episode_length", None) or config.episode_length
         self.collectors = self.evaluators = self._workers(train_env, config.num_envs, length, randomization_fn, 0)
         is_alike = eval_env is train_env and (config.num_eval_envs, config.episode_length) == (config.num_envs, length)
@@ -73,8 +77,9 @@ class Trainer:
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent = self.agent
         act, next_goal = functools.partial(agent.act_chunk, self.task), functools.partial(agent.next_goal, self.task)
-        is_fixed, colour = getattr(self.config, "fixed_eval", False), getattr(agent, "noise_colour", 0.0)
-        behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts, is_fixed, colour)
+        behaviour = Behaviour(
+            act, agent.chunk, next_goal, agent.fixed_starts, getattr(self.config, "fixed_eval", False)
+        )
         return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
     def _check(self) -> None:
@@ -125,8 +130,6 @@ class Trainer:
         yield self._lowered(
             "store", self._store, state.replay, _placed(self.devices.split, self.collectors.transitions)
         )
-        if self.agent.review_interval:
-            yield self._lowered("review", self._review, seeds, params, state.replay)
 
     def _lowered(self, name: str, program: Any, *arguments: Any) -> tuple[str, jax.stages.Lowered]:
         return name, program.lower(*arguments)
@@ -156,9 +159,6 @@ class Trainer:
             self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
         )
         replay, counts = self._programs["store"](state.replay, seen.transitions)
-        if self.agent.review_interval and iteration % self.agent.review_interval == 0:
-            params = self._programs["review"](self._seeds(_REVIEW, iteration), learner.params, replay)
-            learner = Learner(params, learner.optimiser)
         if iteration >= self.schedule.warm_up:
             learner, losses = self._programs["update"](self._seeds(_LEARN, iteration), learner, replay)
         return TrainState(learner, episodes, replay), to_host(counts | losses)
@@ -199,54 +199,38 @@ class Trainer:
 
         def store(replay: ReplayBuffer, steps: Transitions) -> tuple[ReplayBuffer, Metrics]:
             replay, travels = self.devices.each(add, SPLIT, SPLIT)(jax.random.PRNGKey(0), replay, steps)
-            has_moved = steps.ended & ~steps.non_finite & (travels > _RADII_THAT_ARE_A_MOVE * self.task.radius)
+            has_moved = steps.ended & ~steps.non_finite & (travels > _HALF_WIDTHS_THAT_ARE_A_MOVE)
             return replay, {"blowups": steps.non_finite.sum(), "episodes": steps.ended.sum(), "moved": has_moved.sum()}
 
         return jax.jit(store, donate_argnums=0, out_shardings=(self.devices.split, self.devices.repeated))
-
-    @functools.cached_property
-    def _review(self) -> Any:
-        agent, task = self.agent, self.task
-        survey = self.devices.each(lambda key, replay: agent.survey(task, replay, key, self.devices.count), SPLIT)
-
-        def review(seeds: jax.Array, params: Params, replay: ReplayBuffer) -> Params:
-            reviewed = agent.review(task, params, self.devices.whole(survey(key_of(seeds), replay)))
-            if not getattr(self.config, "init_from", None):
-                return reviewed
-            # What came from another run is kept until the replay buffer shows as much, or is full.
-            is_filling = seeds[2] < ceil_div(agent.max_replay_size, agent.unroll_length)
-            is_kept = is_filling & agent._has_seen_more(params, reviewed)
-            return jax.tree.map(functools.partial(jnp.where, is_kept), params, reviewed)
-
-        return jax.jit(review, out_shardings=self.devices.repeated)
 
     @functools.cached_property
     def _update(self) -> Any:
         return jax.jit(self._learn, donate_argnums=1, out_shardings=self.devices.repeated)
 
     def _learn(self, seeds: jax.Array, learner: Learner, replay: ReplayBuffer) -> tuple[Learner, Metrics]:
-        share = self.agent.batch_size // self.devices.count
+        agent, task, share = self.agent, self.task, self.agent.batch_size // self.devices.count
         _, _, iteration, _ = seeds.astype(float)
         updates = (iteration - self.schedule.warm_up) * self.schedule.updates_per_iteration
         sample = self.devices.each(
-            lambda key, replay, updates: self.agent._draw_for_update(self.task, replay, key, share, updates),
-            SPLIT,
-            REPEATED,
+            lambda key, replay, updates: agent.sample_for_step(task, replay, key, share, updates), SPLIT, REPEATED
         )
 
-        def learn(key: jax.Array, learner: Learner, drawn: Any) -> tuple[Learner, Metrics]:
-            return self.agent._whole_update(self.task, learner, drawn, key)
+        def learn(key: jax.Array, learner: Learner, sampled: Any) -> tuple[Learner, Metrics]:
+            return agent.train_step(task, learner, sampled, key)
 
         # The compiler splits any loss rightly, but on CPUs it makes the devices meet for each array's gradient.
-        if getattr(self.agent, "_splits_batch", False):
+        if agent.loss_is_a_mean_of_rows:
             learn = self.devices.each(learn, REPEATED, SPLIT, result=REPEATED)
 
         def update(learner: Learner, keys: jax.Array) -> tuple[Learner, Any]:
-            drawn = sample(keys[0], replay, updates)
-            learner, losses = self.devices.whole(learn(keys[1], learner, drawn))
+            sampled = sample(keys[0], replay, updates)
+            learner, losses = self.devices.whole(learn(keys[1], learner, sampled))
             # Still by row, so that the devices need not meet for these at every update.
-            return learner, (losses, self.agent._metrics_of_goals(self.task, drawn))
+            return learner, (losses, _trivial_goals(task, sampled[0]))
 
+        if agent.explore_goals:
+            learner = learner.having(exploration=self._goals_to_explore(jax.random.fold_in(key_of(seeds), 1), replay))
         keys = jax.random.split(key_of(seeds), (self.schedule.updates_per_iteration, 2))
         learner, (losses, of_goals) = jax.lax.scan(update, learner, keys)
         # The last update can spoil the parameters while its own loss is finite.
@@ -254,6 +238,18 @@ class Trainer:
         leaves = jax.tree.leaves(self.devices.whole((learner.params, losses)))
         numbers = self.devices.whole(jnp.concatenate([leaf.ravel() for leaf in leaves]))
         return learner, {"losses": jax.tree.map(jnp.mean, losses | of_goals), "finite": jnp.isfinite(numbers).all()}
+
+    def _goals_to_explore(self, key: jax.Array, replay: ReplayBuffer) -> exploration.Pool:
+        task, share = self.task, exploration.CANDIDATES // self.devices.count
+        achieved = self.devices.each(lambda key, replay: task.achieved(replay.sample(task, key, share).state), SPLIT)
+        return exploration.pool_from(task, self.devices.whole(achieved(key, replay)), jax.random.fold_in(key, 1))
+
+
+def _trivial_goals(task: Task, batch: Any) -> Metrics:
+    """For each row of the batch. A goal that is met before any action teaches nothing."""
+    if (batch.state.shape[1:], jnp.shape(batch.actor_goal)[1:]) != ((task.state_dim,), (task.goal_size,)):
+        return {}
+    return {"trivial_goal_fraction": task.reached(task.achieved(batch.state), batch.actor_goal).astype(float)}
 
 
 def check_replay_fits(needed: int, memory: int) -> None:

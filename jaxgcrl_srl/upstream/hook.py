@@ -14,7 +14,7 @@ _Union: Any = Union
 
 JAXGCRLS_OWN_ENVS = frozenset(env.legal_envs)
 _jaxgcrls_create_env = env.create_env
-_OUR_OPTIONS = frozenset({"maze_size_scaling", "maze_file", "near_wall_collisions", "fast_physics", "env_args"})
+_OUR_OPTIONS = frozenset({"maze_size_scaling", "maze_file", "fast_physics", "env_args"})
 
 
 def announce_agents(*kinds: type) -> None:

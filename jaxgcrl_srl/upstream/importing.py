@@ -5,7 +5,6 @@ import importlib
 import importlib.util
 import inspect
 import io
-import logging
 import sys
 import types
 from pathlib import Path
@@ -15,8 +14,6 @@ import jax
 import numpy as np
 
 from ..loading import stop_waiting
-
-log = logging.getLogger(__name__)
 
 
 def import_jaxgcrl() -> None:
@@ -38,19 +35,20 @@ def import_jaxgcrl() -> None:
             importlib.import_module("gym")
     _stand_in_for_brax_v1()
     _mend_the_fluid_model()
+    _keep_models_on_own_devices()
     importlib.import_module("jaxgcrl.utils.config")
 
 
-def warn_of_an_unused_checkout() -> None:
+def unused_checkouts() -> list[str]:
     """A command does not import from the working folder, so edits to a JaxGCRL checkout there would go unused."""
     here, used = Path.cwd().resolve(), Path(importlib.import_module("jaxgcrl.envs").__path__[0]).resolve()
     for folder in (here, *here.parents):
         if (folder / "jaxgcrl" / "envs").is_dir() and (folder / "jaxgcrl" / "envs").resolve() != used:
-            log.warning(
+            return [
                 f"YOUR CHECKOUT OF JAXGCRL IN {folder} IS NOT USED: the environments come from {used}. To train yours, "
                 "run `python -m jaxgcrl_srl` there in place of `jaxgcrl`, or `pip install --no-deps -e .` there."
-            )
-            return
+            ]
+    return []
 
 
 def _skip_utils_init() -> None:
@@ -81,6 +79,18 @@ def _mend_the_fluid_model() -> None:
 
     if "a_min" not in inspect.signature(jax.numpy.clip).parameters:
         vars(importlib.import_module("brax.fluid"))["jp"] = types.SimpleNamespace(**vars(jax.numpy) | {"clip": clip})
+
+
+def _keep_models_on_own_devices() -> None:
+    """Current MJX puts a model on `jax.devices()[0]`, which for a run's second process is the first one's."""
+
+    class LocalJax:
+        def __getattr__(self, name: str) -> Any:
+            return (
+                (lambda backend=None: jax.local_devices(backend=backend)) if name == "devices" else getattr(jax, name)
+            )
+
+    vars(importlib.import_module("mujoco.mjx._src.io"))["jax"] = LocalJax()
 
 
 def _restore_device_put_replicated() -> None:

@@ -1,5 +1,6 @@
 """Builds JaxGCRL's own environments, where its `create_env` cannot."""
 
+import copy
 import sys
 import xml.etree.ElementTree as ET
 from collections.abc import Sequence
@@ -7,7 +8,9 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import jax
 import jaxgcrl.envs
+import numpy as np
 from brax.base import System
 from brax.envs import Env, PipelineEnv
 from brax.io import mjcf
@@ -61,6 +64,23 @@ def build_maze(robot: type[PipelineEnv], cells: Cells, goal_cells: Cells, scale:
     initialise = rebound(robot.__init__, make_maze=make_roomy_maze)
     initialise(env, backend=backend, maze_layout_name="u_maze", maze_size_scaling=scale)
     return env
+
+
+def start_apart_from_the_goal(env: Any) -> None:
+    """JaxGCRL draws the two on their own, so where a cell is both, an episode could begin in its goal."""
+    robot, starts, goals = type(env), np.asarray(env.possible_starts), np.asarray(env.possible_goals)
+    is_goal = (starts[:, None] == goals).all(axis=-1).any(axis=1)
+    weights = (len(goals) - is_goal) / (len(goals) - is_goal).sum()
+
+    def reset(self: Any, rng: jax.Array) -> Any:
+        (start_key, goal_key, rng), one_pair = jax.random.split(rng, 3), copy.copy(self)
+        start = jax.random.choice(start_key, starts, (1,), p=weights)
+        is_apart = (goals != start).any(axis=1)
+        one_pair.possible_starts = start
+        one_pair.possible_goals = jax.random.choice(goal_key, goals, (1,), p=is_apart / is_apart.sum())
+        return robot.reset(one_pair, rng)
+
+    env.__class__ = type(robot.__name__, (robot,), {"reset": reset, "__module__": robot.__module__})
 
 
 def _widen_slides(xml: bytes, extent: float) -> bytes:
