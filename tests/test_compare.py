@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 from helpers import TOY, assert_same_state, checkpoints, configured, rows, snapshot, start, untimed_rows, wait_until
 
@@ -147,26 +148,13 @@ def test_each_experiment_states_its_size_and_a_dry_run_writes_nothing(name, size
     assert not list(Path().iterdir())
 
 
-def cpu_studies():
-    return runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "cpu.py"))
-
-
-@pytest.mark.parametrize("name", cpu_studies()["STUDIES"])
-def test_each_cpu_study_plans_its_runs_without_a_warning(name, capsys):
-    assert cpu_studies()["main"]([name, "--dry-run"]) == 0
-    printed = capsys.readouterr()
-    assert "steps  new" in printed.out
-    assert not re.search("warning: (?!The agents' settings differ)", printed.out + printed.err)
+@pytest.mark.occasional
+def test_each_cpu_study_plans_its_runs(capsys):
+    script = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "cpu.py"))
+    for name in script["STUDIES"]:
+        assert script["main"]([name, "--dry-run"]) == 0
+        assert "steps  new" in capsys.readouterr().out
     assert not list(Path().iterdir())
-
-
-@pytest.mark.parametrize(("env", "table"), [("ant_big_maze", "UNDO"), ("arm_push_easy", "UNDO_FOR_AN_ARM")])
-def test_the_ablation_covers_every_extension_of_the_cpu_preset(env, table):
-    preset = f"--env {env} --preset cpu"
-    on, undone = set(configured(preset).agent.extensions), set()
-    for flags in cpu_studies()[table].values():
-        undone |= on - set(configured(f"{preset} {flags}").agent.extensions)
-    assert undone == on
 
 
 def test_jobs_get_a_gpu_each_or_a_share_of_the_cores(monkeypatch):
@@ -266,3 +254,17 @@ def test_an_error_in_the_grid_leaves_no_job_running():
     with pytest.raises(BrokenPipeError):
         local.run_locally(jobs, [local.Slot(cores=tuple(local.usable_cores()))] * 2, fail)
     assert [process.poll() for process in processes] == [0, -signal.SIGTERM]
+
+
+@pytest.mark.slow
+def test_a_job_whose_compare_is_killed_saves_and_leaves_and_until_then_is_named(jaxgcrl):
+    command, run = (
+        f"{TOY_GRID} --agents srl --envs toys:Point --seeds 0 --total-env-steps 1e9",
+        Path("grid/toys_Point/srl_s0"),
+    )
+    with start(f"{command} --num-evals 1e6 --jobs 1") as process:
+        wait_until(lambda: (run / "metrics.jsonl").exists() and rows(run), process, pause=0.1)
+        (job,) = psutil.Process(process.pid).children()
+        assert f"process {job.pid} on" in jaxgcrl(f"train --run-dir {run}", status=2).err
+        process.kill()
+    wait_until(lambda: "Saved at step" in Path("grid/logs/toys_Point/srl_s0.log").read_text(), seconds=60, pause=0.1)

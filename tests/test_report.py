@@ -14,7 +14,9 @@ from jaxgcrl_srl.reports.figures import plates
 from jaxgcrl_srl.reports.reading import read_study
 from jaxgcrl_srl.reports.statistics import interquartile_mean, probability_of_improvement
 from jaxgcrl_srl.reports.style import Style
+from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.store.migrations import FORMAT_VERSION
+from jaxgcrl_srl.training.evaluation import Arrivals
 
 
 def write_run(name, agent, seed, score, steps=(50, 100), **settings):
@@ -106,7 +108,7 @@ def test_there_is_a_figure_for_whatever_varies(jaxgcrl):
 @pytest.mark.parametrize(("scale", "title"), [(4, "ant_big_maze"), (8, "ant_big_maze, scale 8")])
 def test_a_title_names_an_unusual_scale_that_all_runs_share(scale, title):
     write_run("a", "srl", 0, 5, env="ant_big_maze", maze_size_scaling=scale)
-    study = read_study(Path("grid"))
+    study = read_study(Path("grid"), Style())
     assert study.title(*study.groups) == title
     assert study.title(*study.groups, without="maze_size_scaling") == "ant_big_maze"
 
@@ -145,7 +147,7 @@ def test_an_exp_name_stands_for_the_settings_that_set_its_runs_apart(jaxgcrl):
     ("setting", "values", "ticks"),
     [
         ("critic_lr", [1e-3, 1e-4], ["0.0001", "0.001"]),
-        ("landmarks", [256, 0, 64], ["0", "64", "256"]),
+        ("backup", [256, 0, 64], ["0", "64", "256"]),
         ("tail", [True, False], ["False", "True"]),
         ("future_discounting", [None, 0.9], ["0.9", "None"]),
     ],
@@ -153,7 +155,10 @@ def test_an_exp_name_stands_for_the_settings_that_set_its_runs_apart(jaxgcrl):
 def test_any_setting_that_varies_gets_its_figure(setting, values, ticks):
     for score, value in enumerate(values):
         write_run(f"a{score}", "srl", 0, score, **{setting: value})
-    figures = {plate.name: plate.figure for plate in plates(read_study(Path("grid")), Style(("goal_occupancy",), 3.25))}
+    figures = {
+        plate.name: plate.figure
+        for plate in plates(read_study(Path("grid"), Style()), Style(("goal_occupancy",), 3.25))
+    }
     (axes,) = figures[f"by_{setting}"].axes
     assert [label.get_text() for label in axes.get_xticklabels()] == ticks
     assert list(axes.lines[0].get_ydata()) == [[str(value) for value in values].index(tick) for tick in ticks]
@@ -179,7 +184,7 @@ def test_the_curves_have_a_row_for_each_evaluation_and_a_column_for_what_varies(
 def test_a_users_text_stays_text_in_latex_and_the_metric_is_chosen(jaxgcrl):
     write_run("a", "srl", 0, 10, env=r"[a_b] & 5% \input{x}")
     jaxgcrl("report grid --metric exit_probability")
-    row = r"{[}a\_b] \& 5\% \textbackslash{}input\{x\} & SRL & 100 & 1 & 0.50 \\"
+    row = r"{[}a\_b] \& 5\% \textbackslash{}input\{x\} & 0.50 \\"
     assert row in Path("grid/report.tex").read_text()
     assert "goal_occupancy" in jaxgcrl("report grid --metric goal_ocupancy", status=2).err
 
@@ -205,8 +210,8 @@ def test_every_table_has_the_mean_and_deviation_and_the_settings_that_differ(jax
         write_run("a", "srl", seed, score, h_dim=32)
     write_run("b", "scaled_crl", 0, 1, h_dim=64)
     printed = jaxgcrl("report grid").out
-    for text in (printed, *(Path(f"grid/report.{end}").read_text() for end in ("md", "html", "tex"))):
-        assert re.search(r"790\.0 .*; 600\.0 (±|\$\\pm\$) 400\.3", text)
+    for text in (printed, *(Path(f"grid/report.{end}").read_text() for end in ("md", "html"))):
+        assert re.search(r"790\.0 \[.*600\.0 ± 400\.3", text)
         assert "--h-dim (srl 32, scaled_crl 64)" in text
         assert "--depth" not in text
     assert next(csv.DictReader(Path("grid/report.csv").read_text().splitlines()))["goal_occupancy_mean"] == "600.0"
@@ -214,13 +219,15 @@ def test_every_table_has_the_mean_and_deviation_and_the_settings_that_differ(jax
 
 def test_a_score_can_be_the_mean_of_the_last_evaluations_and_of_any_logged_key(jaxgcrl):
     write_run("a", "srl", 0, 0, steps=(10, 50, 100))
-    rewrite("grid/a/0", episode_success=[90, 10, 20], episode_fuel=[0, -3, -6], blowups=[1, 2, 3])
+    rewrite(
+        "grid/a/0", episode_success=[90, 10, 20], episode_fuel=[0, -3, -6], blowups=[1, 2, 3], termination_rate=[0] * 3
+    )
     whole = report(jaxgcrl, "--last 2 --metrics eval/episode_fuel")
     assert (whole["results"][0]["goal_occupancy"], whole["results"][0]["eval/episode_fuel"]) == (15, -4.5)
-    assert "The score of a/0 leaves out 5 of 256 episodes, which became non-finite." in whole["notes"]
+    assert "5 of the 256 scored episodes of a/0 became non-finite, and ended there." in whole["notes"]
     assert all("-4.5" in Path(f"grid/report.{end}").read_text() for end in ("md", "html", "csv"))
     assert "the mean of the last 2 evaluations" in Path("grid/report.tex").read_text()
-    figure = next(plates(read_study(Path("grid")), Style(metrics=("eval/episode_fuel",)))).figure
+    figure = next(plates(read_study(Path("grid"), Style()), Style(metrics=("eval/episode_fuel",)))).figure
     assert list(figure.axes[-1].lines[0].get_ydata()) == [0, -3, -6]
     assert figure.axes[-1].get_ylim()[0] < -6
     assert "'eval/episode_fuel'" in jaxgcrl("report grid --metrics fuel eval/episode_ful", status=2).err
@@ -232,7 +239,7 @@ def test_a_seed_without_a_score_is_left_out_of_the_estimate_and_the_test_and_is_
         write_run("b", "scaled_crl", seed, 50)
     rewrite("grid/a/1", episode_success_any=[None, None])
     whole = report(jaxgcrl)
-    assert whole["results"][0]["success_rate_by_seed"] == [0.6, 0.6]
+    assert whole["results"][0]["success_rate_by_seed"] == [0.6, None, 0.6]
     # Of the ten orders of two seeds and three, two are this lopsided.
     assert [whole["comparisons"][0][f"success_rate{end}"] for end in ("", "_p_value")] == pytest.approx([1, 0.2])
     assert "(2 of 3 seeds)" in Path("grid/report.md").read_text()
@@ -267,3 +274,38 @@ def test_a_file_that_the_user_wrote_or_edited_is_never_overwritten(jaxgcrl):
     assert {Path("grid", name).read_text() for name in ("report.tex", "report.md", "figures/steps.png")} == {"mine"}
     assert all("10.0" in Path("grid", name).read_text() for name in ("report.new.tex", "report.new.md", "report.csv"))
     assert 'href="report.new.md"' in Path("grid/report.html").read_text()
+
+
+def three_agents():
+    for seed in range(5):
+        for agent, score in (("srl", 50), ("risk.py:Risk", 52), ("scaled_crl", 10)):
+            write_run(agent[:2], agent, seed, score + 2 * seed, env="envs.py:Cliff")
+
+
+def test_every_other_agent_is_tested_against_the_baseline_that_is_named(jaxgcrl):
+    three_agents()
+    for name in ("srl", "SRL"):
+        pairs = [(row["label"], row["baseline"]) for row in report(jaxgcrl, f"--baseline {name}")["comparisons"]]
+        assert pairs == [("risk.py:Risk", "SRL"), ("scaled CRL", "SRL")]
+    assert "unknown baseline 'ppo'" in jaxgcrl("report grid --baseline ppo", status=2).err
+
+
+def test_the_latex_table_has_tasks_by_agents_one_statistic_and_the_best_in_bold(jaxgcrl):
+    three_agents()
+    labels = ["envs.py:Cliff=Cliff", "risk.py:Risk=Ours", "goal_occupancy=GO"]
+    jaxgcrl("report grid --statistic mean --metric goal_occupancy --label", *labels)
+    table = Path("grid/report.tex").read_text()
+    assert r"GO & SRL & Ours & scaled CRL \\" in table
+    assert r"Cliff & \textbf{54.0 $\pm$ 3.2} & \textbf{56.0 $\pm$ 3.2} & 14.0 $\pm$ 3.2 \\" in table
+    assert "| Cliff | Ours |" in Path("grid/report.md").read_text()
+    assert "Did you mean 'envs.py:Cliff'" in jaxgcrl("report grid --label envs.py:Clif=Cliff", status=2).err
+
+
+def test_the_probability_of_arriving_by_a_deadline_is_known_for_every_evaluation(jaxgcrl):
+    write_run("a", "srl", 0, 5, episode_length=30)
+    for step, times in ((50, [9, 20, 30, 30]), (100, [3, 10, 11, 30])):
+        RunFolder("grid/a/0").write_arrivals(step, Arrivals(np.array(times), np.array(times) < 30))
+    (result,) = report(jaxgcrl, "--deadlines 10 30 31")["results"]
+    assert [result[f"eval/arrival_within_{steps}"] for steps in (10, 30, 31)] == [0.5, 0.75, None]
+    curves = csv.DictReader(Path("grid/curves.csv").read_text().splitlines())
+    assert [row["eval/arrival_within_10"] for row in curves] == ["0.25", "0.5"]

@@ -17,7 +17,7 @@ from .. import __version__
 from .. import api as api
 from ..agents.registry import BUILT_IN_AGENTS, agent_names
 from ..errors import RunError, UserError, unknown_name
-from ..runs.signals import Stopped, leave_soon_after_ctrl_c
+from ..runs.signals import Stopped, leave_soon_after_ctrl_c, stop_with_the_parent
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..training.devices import share_gpu_memory
@@ -42,6 +42,7 @@ def main() -> NoReturn:
     tune_process()
     has_returned = threading.Event()
     leave_soon_after_ctrl_c(has_returned)
+    stop_with_the_parent()
     status = run(sys.argv[1:])
     has_returned.set()
     try:
@@ -107,7 +108,7 @@ def _with_verb(arguments: list[str]) -> list[str]:
     for index, word in enumerate(arguments if arguments[0].startswith("-") else arguments[:1]):
         before = arguments[index - 1] if index else ""
         is_value = before.startswith("--") and "=" not in before and setting_of(before) not in switches
-        if word in agents and not is_value:
+        if (word in agents or word.lower() in BUILT_IN_AGENTS) and not is_value:
             return ["train", "--agent", word, *arguments[:index], *arguments[index + 1 :]]
     return ["train", *arguments] if arguments[0].startswith("--") else arguments
 

@@ -21,6 +21,7 @@ from ..reports.style import Style
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
 from ..store.folder import replace_file
+from ..store.lock import locked
 from ..store.migrations import Config
 from ..sweeps.batches import Batch, PlannedRun, batches
 from ..sweeps.estimate import show_estimate
@@ -30,7 +31,7 @@ from ..sweeps.job import Job
 from ..sweeps.local import Slot, local_slots, run_locally, visible_gpus
 from ..sweeps.slurm import Slurm, check_slurm_can_run, run_on_slurm
 from ..user_code import distinct_names
-from .flags import parse_known, parse_settings, setting_of
+from .flags import parse_known, parse_settings, setting_of, words_by_setting
 from .report import show_report
 
 log = logging.getLogger(__name__)
@@ -66,7 +67,7 @@ def main(arguments: Sequence[str]) -> int:
     cluster, given = flags.cluster, _settings_of_the_runs(train_flags, flags.grid)
     if cluster.slurm:
         given = {"devices": cluster.devices} | given
-    if given.get("cuda", True) and (cluster.gpus if cluster.slurm else visible_gpus()):
+    if given.get("cuda", True) and (cluster.gpus or cluster.has_own_gpu_request if cluster.slurm else visible_gpus()):
         # So that a job which cannot use its GPU fails, and does not crawl on the CPU.
         given = {"platform": "gpu"} | given
     runs = plan(flags.grid, given, cluster.nodes * cluster.tasks_per_node)
@@ -97,12 +98,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _settings_of_the_runs(arguments: Sequence[str], grid: Grid) -> Config:
     """Several values for one flag are most likely meant as an axis."""
-    values: dict[str, list[str]] = {}
-    own: list[str] = []
-    for word in arguments:
-        if word.startswith("--"):
-            own = values.setdefault(setting_of(word), [])
-        own += word.split("=", 1)[1:] if word.startswith("--") else [word]
+    values = words_by_setting(arguments)
     hints = {
         name: f"To try each value, use --sweep {flag(name)[2:]}={','.join(words)}."
         for name, words in values.items()
@@ -145,8 +141,9 @@ def _note_plan(out: Path, runs: list[PlannedRun], given: Config) -> None:
     """So that a report can name the runs that have not started."""
     try:
         out.mkdir(parents=True, exist_ok=True)
-        replace_file(out / GRID_FILE, json.dumps([run.job.name for run in runs], indent=1) + "\n")
-        note_flags(out, given)
+        with locked(out, ".report", waits=True):
+            replace_file(out / GRID_FILE, json.dumps([run.job.name for run in runs], indent=1) + "\n")
+            note_flags(out, given)
     except OSError as error:
         raise UserError(f"cannot write to {out}: {error.strerror}. Choose another --out.") from error
 

@@ -23,7 +23,7 @@ from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
 from ..training.devices import describe_cores, host_memory
 from ..training.trainer import Trainer
-from .flags import last_value, train_flags
+from .flags import train_flags, words_by_setting
 
 _HELP = """usage: jaxgcrl doctor [flags of `jaxgcrl train`]
 
@@ -37,7 +37,7 @@ def main(arguments: Sequence[str]) -> int:
     if {"-h", "--help"} & set(arguments):
         print(_HELP)
         return 0
-    has_env = any(last_value(arguments, name) for name in ("--env", "--config", "--run-dir"))
+    has_env = words_by_setting(arguments).keys() & {"env", "config", "run_dir"}
     arguments = [*arguments, *([] if has_env else ["--env", "ant_big_maze"])]
     configuration, env, _ = prepare(train_flags(arguments))
     print(f"system    Python {sys.version.split()[0]} on {platform.platform()}")
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str]) -> int:
     ]
     print(f"command   jaxgcrl train {' '.join(arguments)}", flush=True)
     if configuration.is_resumable:
-        _estimate(Trainer(configuration.agent, configuration.run, env, env))
+        _estimate(configuration.trainer(env, env))
     else:
         print(f"estimate  none: JaxGCRL's own code runs {configuration.agent.title}")
     return int(not all(passed))
@@ -98,7 +98,13 @@ def check_resuming() -> tuple[bool, str]:
 
 def _tiny_run(folder: Path, *lengths: int) -> np.ndarray:
     """The parameters after training to each length in turn."""
-    tiny: dict[str, Any] = {"env": "simple_u_maze", "preset": "smoke", "depth": 1, "landmarks": 8, "log_wandb": False}
+    tiny: dict[str, Any] = {
+        "env": "simple_u_maze",
+        "preset": "smoke",
+        "depth": 1,
+        "explore_goals": 0.5,
+        "log_wandb": False,
+    }
     with contextlib.redirect_stdout(None):
         for steps in lengths:
             train("srl", **tiny, run_dir=folder, total_env_steps=steps)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..agents.srl import SRL
-from ..envs.built_in import BUILT_IN_ENVS
-from ..envs.registry import entry_of, env_names, make_env
+from ..envs.built_in import BUILT_IN_ENVS, Sizes
+from ..envs.registry import env_names, make_env
+from ..envs.task import Task
 from ..errors import UserError
 from .flags import parse
 
@@ -47,14 +48,17 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _describe(name: str) -> dict[str, Any]:
-    entry = BUILT_IN_ENVS.get(name) or entry_of(make_env(name))
-    sizes = entry.sizes
+    if entry := BUILT_IN_ENVS.get(name):
+        sizes = entry.sizes
+    else:
+        task = Task.of(make_env(name))
+        sizes = Sizes(task.observation_size, task.action_size, task.goal_size, task.radius)
     return {
         "name": name,
         "observation_size": sizes.observation,
         "action_size": sizes.action,
         "goal_size": sizes.goal,
         "radius": sizes.radius,
-        "dwell": SRL.preset("paper", entry, sizes.action).get("dwell", SRL.dwell),
-        "backend": entry.backend or None,
+        "dwell": (entry.paper if entry else {}).get("dwell", SRL.dwell),
+        "backend": entry and entry.backend,
     }

@@ -22,7 +22,7 @@ _SHOWN = {
     "median_arrival_time": "median steps to first arrival",
     "mean_episode_length": "mean episode length",
     "termination_rate": "fraction that terminated",
-    "blowups": "non-finite episodes, left out",
+    "blowups": "episodes that became non-finite",
 }
 
 

@@ -14,11 +14,10 @@ from typing import Annotated, Any, TypeVar
 import tyro
 
 from ..agents.registry import find_agent
-from ..envs.built_in import BUILT_IN_ENVS
 from ..errors import UserError, flag
 from ..settings.fields import ALIASES, TRUTHS, Field, fields_of, unknown_setting, whole_number
-from ..settings.merge import agent_of
-from ..settings.run import Choice, RunSettings
+from ..settings.merge import agent_of, resolve
+from ..settings.run import BOOKKEEPING, Choice, RunSettings
 
 Settings = TypeVar("Settings")
 # Subscripted at run time.
@@ -141,14 +140,34 @@ def _in_one_line(box: str) -> str:
 
 def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
     """The settings that the flags of `jaxgcrl train` give, and no others. Each agent has its own flags."""
-    first = {name: last_value(arguments, flag(name)) for name in ("agent", "preset", "env", "config", "run_dir")}
-    agent = agent_of({name: value for name, value in first.items() if value is not None})
-    kind = find_agent(agent)
-    defaults: dict[str, Any] = {}
-    if {"-h", "--help"} & set(arguments):
-        entry = BUILT_IN_ENVS.get(first["env"] or "ant_big_maze")
-        defaults |= kind.preset(first["preset"] or Choice.preset, entry, entry.sizes.action if entry else 1)
-    return parse_settings(arguments, [kind], f"train --agent {agent}", defaults)
+    given = words_by_setting(arguments)
+    first = {name: given[name][-1] for name in ("agent", "preset", "env", "config", "run_dir") if given.get(name)}
+    agent, defaults = agent_of(first), {}
+    if "help" in given or "-h" in arguments:
+        defaults = _defaults_for_help({"agent": agent} | first)
+    return parse_settings(arguments, [find_agent(agent)], f"train --agent {agent}", defaults)
+
+
+def _defaults_for_help(flags: dict[str, str]) -> dict[str, Any]:
+    if flags.keys() == {"agent"}:
+        return {}
+    configuration = resolve({"env": "ant_big_maze"} | flags if flags.keys() <= {"agent", "preset"} else flags)
+    return {
+        name: value
+        for name, value in (vars(configuration.run) | vars(configuration.agent)).items()
+        if name not in BOOKKEEPING
+    }
+
+
+def words_by_setting(arguments: Sequence[str]) -> dict[str, list[str]]:
+    """The words that follow each flag, however often it is given."""
+    words: dict[str, list[str]] = {}
+    own: list[str] = []
+    for word in arguments:
+        if word.startswith("--"):
+            own = words.setdefault(setting_of(word), [])
+        own += word.split("=", 1)[1:] if word.startswith("--") else [word]
+    return words
 
 
 def parse_settings(
@@ -156,7 +175,7 @@ def parse_settings(
 ) -> dict[str, Any]:
     """The settings that the flags give, of a run and of any of these agents. `also` has the command's other flags."""
     parsed: Any = parse(_in_groups(agents, {"env": None} | defaults), arguments, command, also)
-    given = {setting_of(word) for word in arguments if word.startswith("--")}
+    given = words_by_setting(arguments)
     return {name: value for group in vars(parsed).values() for name, value in vars(group).items() if name in given}
 
 
@@ -178,11 +197,6 @@ def _in_groups(agents: Sequence[type], defaults: dict[str, Any]) -> type:
     kind = dataclasses.make_dataclass("Train", parts)
     kind.__doc__ = "Trains an agent. The same command again goes on where the run stopped."
     return kind
-
-
-def last_value(arguments: Sequence[str], name: str) -> str | None:
-    words = [part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])]
-    return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i].replace("_", "-") == name), None)
 
 
 def each_flag_once(arguments: Sequence[str]) -> list[str]:

@@ -12,7 +12,6 @@ from ..runs.together import train_together
 from ..runs.train import prepare
 from ..store.migrations import Config
 from ..sweeps.job import NEXT_RUN
-from ..training.trainer import Trainer
 from .flags import train_flags
 
 
@@ -23,7 +22,7 @@ def train_seeds(arguments: Sequence[str]) -> int:
 def time_job(arguments: Sequence[str]) -> int:
     runs = _runs(arguments)
     configuration, *envs = prepare(runs[0])
-    trainer = Trainer(configuration.agent, configuration.run, *envs)
+    trainer = configuration.trainer(*envs)
     starting = time.time() - psutil.Process().create_time()
     cost = measure(trainer, len(runs))
     print("cost", json.dumps(cost._replace(tracing_seconds=starting + cost.tracing_seconds)))

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 import tyro
 
-from ..data.landmarks import planned_route
 from ..envs.layouts import Maze, maze_of
 from ..errors import UserError, require_range
-from ..reports.maps import animate, draw_goals, draw_routes, draw_time_map, draw_trajectories, is_planar
+from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories, is_planar
 from ..trained.evaluate import Player, PlaySettings
 from ..trained.networks import CAUTION, Forecaster
 from ..trained.video import write_video
@@ -66,16 +65,12 @@ def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
     if not is_planar(task, rollouts):
         print("The goals do not lie in a plane, so there is no picture from above.")
         return
-    title = f"{player.run.agent.full_title} on {Path(player.env_name).name} after {player.run.step:,} steps"
+    title = f"{player.run.title} on {Path(player.env_name).name} after {player.run.step:,} steps"
     print(draw_trajectories(out / "paths.png", env, task, rollouts, title))
     print(animate(out / "episodes.gif", env, task, rollouts, title))
-    if landmarks := player.run.params.get("landmarks"):
-        states, goals = task.split(rollouts.first_observation)
-        routes = [planned_route(landmarks, *ends) for ends in zip(task.achieved(states), goals, strict=True)]
-        print(draw_routes(out / "routes.png", env, landmarks["positions"], routes, title))
     if maze := maze_of(env):
         scores = by_goal(task, Outcomes.of(task, rollouts))
-        print(draw_goals(out / "goals.png", env, maze, scores, player.simulator.episode_steps, title))
+        print(draw_goals(out / "goals.png", env, maze, scores, player.episode_length, title))
         if player.run.agent.forecasts:
             print(*_draw_forecasts(player, maze, rollouts.first_observation[0], out), sep="\n")
 

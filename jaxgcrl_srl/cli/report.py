@@ -1,6 +1,6 @@
 """`jaxgcrl report`: tables and figures from the runs under a folder."""
 
-import json
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from ..reports import tables
 from ..reports.page import write_report
 from ..reports.reading import read_study
 from ..reports.style import Style
+from ..store.lock import Busy, locked
 from .flags import parse
 
 
@@ -32,6 +33,12 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def show_report(folder: Path, style: Style, as_json: bool = False) -> None:
-    summary = tables.summarise(study := read_study(folder, style.last), style.metrics)
-    page = write_report(folder, study, summary, style)
-    print(json.dumps(summary.as_dict()) if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")
+    # Without any run there is no report, and so no reason to leave a lock.
+    read_study(folder, style)
+    with contextlib.ExitStack() as stack:
+        # Two commands may report on one folder. If it cannot be written to, the steps below say why.
+        with contextlib.suppress(OSError, Busy):
+            stack.enter_context(locked(folder, ".report", waits=True))
+        summary = tables.summarise(study := read_study(folder, style), style)
+        page = write_report(folder, study, summary, style)
+    print(summary.as_json() if as_json else f"\n{tables.as_text(summary)}\nThe report is {page}")

@@ -8,7 +8,7 @@ from ..settings.run import BOOKKEEPING, RECORDS
 from ..store.migrations import Config
 from ..user_code import distinct_names
 
-_NO_SETTINGS = BOOKKEEPING | RECORDS | {"agent", "env", "seed", "task", "body_layout"}
+_NO_SETTINGS = BOOKKEEPING | RECORDS | {"agent", "env", "seed", "task", "body_layout", "retired"}
 
 
 def unequal_settings(task: str, runs: Iterable[Config]) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,12 +20,12 @@ from .runs import (
     COMMON_EXIT,
     EXIT,
     GOAL_OCCUPANCY,
-    SCORES,
     SUCCESS_RATE,
     TIGHT_BOUND,
     Group,
     Run,
     Study,
+    direction_of,
     limits_of,
     moving_with,
 )
@@ -33,7 +34,7 @@ from .style import PALETTE, Style
 
 _WALLTIME = "training/walltime"
 _OCCUPANCY = "goal occupancy (steps)"
-_NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "env_version", "body_layout"}
+_NO_AXIS = {"agent", "env", "eval_env", "task", "code", "maze", "eval_maze", "env_version", "body_layout", "retired"}
 _AXIS_NAMES = {"depth": "depth", "dwell": "dwell k", "maze_size_scaling": "maze scale"}
 _PUBLISHED: dict[str, Any] = {"linestyle": "", "marker": "D", "markersize": 5, "markerfacecolor": "white"}
 _COLUMNS, _DASHES = 4, ("-", "--", "-.")
@@ -108,9 +109,9 @@ def plates(study: Study, style: Style) -> Iterator[Plate]:
                 yield Plate("bounds", "Each run's bounds against its goal occupancy.", _bounds(study, style, panels))
 
 
-def _chosen(style: Style) -> dict[str, str]:
-    usual = {SCORES[n].metric: _OCCUPANCY if n == "goal_occupancy" else SCORES[n].heading for n in style.metric}
-    return usual | {name: name for name in style.metrics if name not in usual}
+def _chosen(study: Study, style: Style) -> dict[str, str]:
+    headings = {metric: study.heading(metric) for metric in style.shown}
+    return {metric: _OCCUPANCY if text == "goal occupancy" else text for metric, text in headings.items()}
 
 
 def _grid(
@@ -146,12 +147,25 @@ def _set_range(axes: Axes, metric: str) -> None:
 
 def _curves(study: Study, style: Style, clock: str) -> Figure:
     tasks, key = bunch(study.groups, Group.task_key), _Key([study.label(group) for group in study.groups])
+    titles = [study.title(groups[0]) for groups in tasks]
+    if clock == _WALLTIME:
+        # Seeds that share a program also share its time, so they are set only against as many that did the same.
+        parts = (
+            replace(group, runs=runs)
+            for group in study.groups
+            for runs in bunch(group.runs, lambda run: run.seeds_together)
+        )
+        tasks = bunch(parts, lambda group: (group.task_key(), group.runs[0].seeds_together))
+        counts = [groups[0].runs[0].seeds_together for groups in tasks]
+        titles = [
+            study.title(groups[0]) + f", {n} seeds together" * (n > 1) for groups, n in zip(tasks, counts, strict=True)
+        ]
     longest = max(np.nanmax(run.series(clock), initial=0) for group in study.groups for run in group.runs)
     unit, x_label = 1, "environment steps"
     if clock == _WALLTIME:
         unit, name = (3600, "hours") if longest > 7200 else (60, "minutes") if longest > 120 else (1, "seconds")
         x_label = f"training time ({name})"
-    figure, panels = _grid(style, [study.title(groups[0]) for groups in tasks], _chosen(style), x_label)
+    figure, panels = _grid(style, titles, _chosen(study, style), x_label)
     for groups, panel in zip(tasks, panels, strict=True):
         for metric, axes in panel.items():
             for group in groups:
@@ -191,22 +205,45 @@ def _arrivals(study: Study, style: Style) -> Figure:
 def _draw_curve(axes: Axes, group: Group, x_of: Callable[[Run], np.ndarray], metric: str, look: dict[str, Any]) -> None:
     for run in group.unfinished:
         axes.plot(x_of(run), run.series(metric), ".:", color=look["color"], linewidth=1, markersize=2)
-    runs = [run for run, score in zip(group.finished, group.finals(metric), strict=True) if np.isfinite(score)]
+    runs = [
+        run for run, score in zip(group.finished, group.finals(metric), strict=True) if run.rows and not np.isnan(score)
+    ]
     if not runs:
         return
     # Seeds are lined up by step, so that a curve ends at the table's figure; its time is their mean time at that step.
     steps = np.unique(np.concatenate([run.series("step") for run in runs]))
-    steps = steps[steps >= max(run.series("step")[np.isfinite(run.series(metric))][0] for run in runs)]
+    steps = steps[steps >= max(run.series("step")[~np.isnan(run.series(metric))][0] for run in runs)]
 
     def at_steps(run: Run, values: np.ndarray) -> np.ndarray:
-        known = np.isfinite(values)
-        return np.interp(steps, run.series("step")[known], values[known]) if known.any() else np.nan * steps
+        known = ~np.isnan(values)
+        # Between a time and "never", it is never.
+        return (
+            np.nan_to_num(
+                np.interp(steps, run.series("step")[known], values[known]), nan=np.inf, posinf=np.inf, neginf=np.inf
+            )
+            if known.any()
+            else np.nan * steps
+        )
 
-    x = np.mean([at_steps(run, x_of(run)) for run in runs], axis=0)
-    middle = interquartile_mean(np.stack([at_steps(run, run.series(metric)) for run in runs], -1), limits_of(metric))
-    axes.plot(x, middle.value, marker="o" if len(x) < 3 else None, markersize=3, **look)
+    # A seed that failed stays at its last score, and has no say in the time from there on.
+    x = np.nanmean([np.where(steps <= run.step, at_steps(run, x_of(run)), np.nan) for run in runs], axis=0)
+    scores = [at_steps(run, run.series(metric)) for run in runs]
+    scores += [
+        np.full(len(steps), run.final(metric, 1)) for run in group.failed if not run.rows and direction_of(metric) > 0
+    ]
+    middle = interquartile_mean(np.stack(scores, -1), limits_of(metric))
+    _plot(axes, x, middle.value, {"marker": "o" if len(x) < 3 else None, "markersize": 3} | look)
     if middle.low is not None:
         axes.fill_between(x, middle.low, middle.high, color=look["color"], alpha=0.18, linewidth=0)
+
+
+def _plot(axes: Axes, x: Any, values: Any, look: dict[str, Any]) -> None:
+    """Infinity, which is "never", is a triangle on the top edge."""
+    axes.plot(x, values, **look)
+    if len(never := np.asarray(x)[np.isposinf(values)]):
+        axes.plot(
+            never, [1] * len(never), "^", color=look["color"], transform=axes.get_xaxis_transform(), clip_on=False
+        )
 
 
 def _draw_published(axes: Axes, group: Group, look: dict[str, Any]) -> bool:
@@ -236,7 +273,7 @@ def _panels_along(study: Study, axis: str) -> list[list[list[Group]]]:
 def _finals(study: Study, style: Style, axis: str, tasks: list[list[list[Group]]]) -> Figure:
     key = _Key([study.label(series[0], axis) for task in tasks for series in task])
     figure, panels = _grid(
-        style, [study.title(task[0][0], axis) for task in tasks], _chosen(style), _AXIS_NAMES.get(axis, axis)
+        style, [study.title(task[0][0], axis) for task in tasks], _chosen(study, style), _AXIS_NAMES.get(axis, axis)
     )
     for task, panel in zip(tasks, panels, strict=True):
         ticks = _Ticks(task, axis)
@@ -296,7 +333,7 @@ def _draw_series(axes: Axes, series: list[Group], ticks: _Ticks, metric: str, lo
     estimates = [interquartile_mean(group.scores(metric), limits_of(metric)) for group in series]
     x = [ticks.position(group) for group in series]
     marks: dict[str, Any] = {"marker": "o", "markersize": 4}
-    axes.plot(x, [estimate.value for estimate in estimates], **marks | look)
+    _plot(axes, x, [estimate.value for estimate in estimates], marks | look)
     for position, estimate in zip(x, estimates, strict=True):
         if estimate.low is not None:
             axes.plot([position] * 2, [estimate.low, estimate.high], "_-", color=look["color"], linewidth=1)

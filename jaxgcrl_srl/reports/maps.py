@@ -54,21 +54,6 @@ def draw_trajectories(file: Path, env: Env, task: Task, rollouts: Rollouts, titl
     return file
 
 
-def draw_routes(file: Path, env: Env, landmarks: np.ndarray, routes: list[np.ndarray], title: str) -> Path:
-    """The agent's own map. A long dotted line is a goal to which it knows no route."""
-    with figure_style():
-        figure = Figure(figsize=(5.5, 5.5), layout="constrained")
-        axes = ground_axes(figure, env, title)
-        axes.plot(*landmarks[:, :2].T, ".", color="grey", markersize=3, label="landmark")
-        for route in routes:
-            axes.plot(*route[:-1, :2].T, color=_REACHED, linewidth=1, label="route by waypoints")
-            axes.plot(*route[-2:, :2].T, ":", color=_MISSED, linewidth=1, label="straight for the goal")
-            axes.plot(*route[-1, :2], "ko", fillstyle="none", label="goal")
-        figure.legend(handles=axes.lines[:4], loc="outside lower center", ncols=4)
-        figure.savefig(file, bbox_inches="tight")
-    return file
-
-
 def ground_axes(figure: Figure, env: Env, title: str) -> Axes:
     """Equal axes in x and y, with the walls if there are any."""
     axes = figure.add_subplot()

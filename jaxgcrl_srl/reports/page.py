@@ -11,6 +11,7 @@ from ..errors import UserError
 from . import tables
 from .figures import plates
 from .files import ReportFiles
+from .latex import as_latex
 from .runs import Study
 from .style import Style, figure_style, find_fonts
 
@@ -22,7 +23,7 @@ def write_report(folder: Path, study: Study, summary: tables.Summary, style: Sty
     texts = {
         "report.md": tables.as_markdown(summary),
         "report.csv": tables.as_csv(summary.results),
-        "report.tex": tables.as_latex(summary, [*style.metric, *style.metrics]),
+        "report.tex": as_latex(study, summary, style),
         "curves.csv": tables.as_csv(tables.curves(study)),
     }
     try:

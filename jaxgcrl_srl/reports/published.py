@@ -40,13 +40,13 @@ def counterpart(group: Group) -> list[Point]:
 def _settings_of(curve: dict[str, Any]) -> Config:
     """All that can change what is learned, but for the seed, the length of the run and its evaluations."""
     kind, entry = BUILT_IN_AGENTS[curve["agent"]], BUILT_IN_ENVS[curve["env"]]
-    agent = kind(**kind.preset("paper", entry, entry.sizes.action) | {"depth": curve["depth"]}).for_env(None)
+    agent = kind(**(entry.paper if kind.forecasts else {}) | {"depth": curve["depth"]}).for_env(None)
     run = {
         name: getattr(RunSettings, name)
         for name in ("eval_env", "episode_length", "action_repeat", "num_envs", "init_from")
     }
     place = {"env": curve["env"], "backend": entry.backend, "maze_size_scaling": entry.scale}
-    return {"agent": curve["agent"], **dataclasses.asdict(agent), **run, **place}
+    return {"agent": curve["agent"], **dataclasses.asdict(agent), **run, **place, "retired": None}
 
 
 def verdicts(group: Group) -> list[str]:

@@ -2,31 +2,31 @@
 
 import dataclasses
 import json
+import math
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..agents.registry import BUILT_IN_AGENTS
-from ..errors import UserError
+from ..errors import UserError, unknown_name
 from ..grouping import bunch
 from ..settings.configuration import NAMES_OF_ENVS, OBJECTS, same_envs
 from ..settings.fields import defaults_of
 from ..settings.run import BOOKKEEPING, RECORDS, RunSettings
 from ..store.folder import RunFolder
-from ..store.migrations import Config
-from ..user_code import short_name
-from .runs import GRID_FILE, PLACE, Group, Run, Study, as_key
+from ..store.migrations import Config, in_todays_units
+from ..user_code import distinct_names, short_name
+from .runs import ARRIVAL_TIME, GRID_FILE, PLACE, SCORES, WITHIN, Group, Run, Study, as_key
+from .style import Style
 
 
-def read_study(folder: Path, last: int = 1) -> Study:
+def read_study(folder: Path, style: Style) -> Study:
     runs, notes = [], []
     for path in _run_folders(folder):
         try:
-            stored = RunFolder(path)
             name = folder.resolve().name if path == folder else path.relative_to(folder).as_posix()
-            run = Run(name, _checked(stored.config()), stored.rows())
-            runs.append(dataclasses.replace(run, arrivals=stored.arrivals(run.step)))
+            runs.append(_read_run(name, RunFolder(path), style.deadlines))
         except UserError as error:
             notes.append(f"Left out: {error}")
     if not runs:
@@ -39,12 +39,40 @@ def read_study(folder: Path, last: int = 1) -> Study:
             alike.sort(key=lambda run: (run.config["seed"], -run.step))
             by_seed = bunch(alike, lambda run: run.config["seed"])
             settings = _settings(alike[0].config) | {"code": _code(alike[0].config, "agent")}
-            groups.append(Group(settings, [first for first, *_ in by_seed], last))
+            groups.append(Group(settings, [first for first, *_ in by_seed], style.last))
             notes += [
                 f"Left out: {twin.name} repeats the seed of {one.name}." for one, *rest in by_seed for twin in rest
             ]
     notes = [*(note for group in groups for run in group.runs for note in _notes_on(run, group)), *notes]
-    return Study(groups, [*notes, *_not_started(folder)])
+    study = Study(groups, [*notes, *_not_started(folder)], style.labels)
+    _check_names(Study(groups, [], {}), style)
+    return study
+
+
+def _read_run(name: str, folder: RunFolder, deadlines: Sequence[int]) -> Run:
+    config, arrivals = _checked(folder.config()), folder.arrivals()
+    rows = [in_todays_units(config, row) for row in folder.rows()]
+    # Past an episode's end, nothing is known of arrival.
+    deadlines = [steps for steps in deadlines if steps <= config.get("episode_length", RunSettings.episode_length)]
+    for row in rows:
+        # JSON has no infinity, so "never" is stored as null.
+        if row.get(ARRIVAL_TIME, 0) is None:
+            row[ARRIVAL_TIME] = math.inf
+        if own := arrivals.get(row["step"]):
+            row |= {f"{WITHIN}{steps}": float((own.event & (own.time <= steps)).mean()) for steps in deadlines}
+    return Run(name, config, rows, arrivals.get(rows[-1]["step"]) if rows else None)
+
+
+def _check_names(study: Study, style: Style) -> None:
+    agents = {name for group in study.groups for name in study.names_of(group)}
+    if style.baseline and style.baseline not in agents and style.baseline.lower() not in agents:
+        raise unknown_name("baseline", style.baseline, agents, f"These runs have {', '.join(sorted(agents))}.")
+    envs = {group.settings[name] or "" for group in study.groups for name in ("env", "eval_env")}
+    metrics = [*(score.metric for score in SCORES.values()), *style.further]
+    known = {*agents, *envs, *map(short_name, envs), *distinct_names(envs).values(), *map(study.title, study.groups)}
+    known |= {*SCORES, *metrics, *map(study.heading, metrics)}
+    for name in style.labels.keys() - known:
+        raise unknown_name("name in --label:", name, known, "It takes an agent, a task or a metric of this report.")
 
 
 def _run_folders(folder: Path) -> list[Path]:
@@ -124,10 +152,12 @@ def _checked(config: Config) -> Config:
 
 def _notes_on(run: Run, group: Group) -> Iterator[str]:
     config, scored = run.config, run.rows[-group.last :]
-    if not run.is_finished:
+    yield from (f"Doubtful: {run.name}: {doubt}" for doubt in config.get("doubts", ()))
+    if run.has_failed:
+        counted = f"at its last score, from step {run.step:,}" if run.rows else "as reaching no goal"
+        yield f"Failed: {run.name}: {config['failure']} It counts {counted}."
+    elif not run.is_finished:
         yield f"Unfinished: {run.name}, at step {run.step:,} of {config['planned_steps']:,}."
-    elif run not in group.finished:
-        yield f"Left out: {run.name} has no score, as when every episode of an evaluation became non-finite."
     elif len(scored) < group.last:
         yield f"{run.name} has only {len(scored)} evaluations to average."
     if config.get("init_from"):
@@ -137,7 +167,7 @@ def _notes_on(run: Run, group: Group) -> Iterator[str]:
         yield f"{lost:,} training episodes of {run.name} became non-finite and were dropped."
     if lost := sum(row.get("eval/blowups") or 0 for row in scored):
         played = len(scored) * config.get("num_eval_envs", RunSettings.num_eval_envs)
-        yield f"The score of {run.name} leaves out {lost:,.0f} of {played:,} episodes, which became non-finite."
+        yield f"{lost:,.0f} of the {played:,} scored episodes of {run.name} became non-finite, and ended there."
 
 
 def _not_started(folder: Path) -> list[str]:
@@ -151,6 +181,7 @@ def _not_started(folder: Path) -> list[str]:
 def _settings(config: Config) -> Config:
     """A setting that is newer than a run has its default there."""
     kinds = [RunSettings, *([BUILT_IN_AGENTS[config["agent"]]] if config["agent"] in BUILT_IN_AGENTS else [])]
-    config = dict.fromkeys(PLACE) | defaults_of(*kinds) | config
+    config = dict.fromkeys(PLACE) | defaults_of(*kinds) | config | (config.get("retired") or {})
     left_out = BOOKKEEPING | RECORDS | {"seed"}
-    return {name: value for name, value in config.items() if name not in left_out}
+    settings = {name: value for name, value in config.items() if name not in left_out}
+    return settings | ({"retired": True} if config.get("retired") else {})

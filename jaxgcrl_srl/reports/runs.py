@@ -3,7 +3,7 @@
 import functools
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,12 +15,13 @@ from ..settings.merge import default_name
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
 from ..training.evaluation import Arrivals
-from ..user_code import distinct_names
+from ..user_code import distinct_names, short_name
 
 GRID_FILE = "grid.json"
 SUCCESS_RATE, GOAL_OCCUPANCY = "eval/episode_success_any", "eval/episode_success"
 EXIT, COMMON_EXIT = "eval/exit_probability", "eval/exit_probability_at_dwell_1"
 BOUND, TIGHT_BOUND = "eval/occupancy_bound", "eval/tight_occupancy_bound"
+ARRIVAL_TIME, WITHIN = "eval/median_arrival_time", "eval/arrival_within_"
 
 
 class Score(NamedTuple):
@@ -61,9 +62,24 @@ class Run:
     def is_finished(self) -> bool:
         return self.step >= self.config["planned_steps"]
 
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.config.get("failure")) and not self.is_finished
+
+    @property
+    def seeds_together(self) -> int:
+        """Under --vmap-seeds, the seeds that shared its training time."""
+        return max((row.get("training/seeds_together", 1) for row in self.rows), default=1)
+
     def series(self, metric: str) -> np.ndarray:
         """NaN where the metric is missing."""
         return np.array([row.get(metric) for row in self.rows], dtype=float)
+
+    def final(self, metric: str, last: int) -> float:
+        """A seed that failed stays at its last score. If it had none, it reached no goal."""
+        if not self.rows:
+            return np.inf if metric == ARRIVAL_TIME else 0.0 if direction_of(metric) > 0 else np.nan
+        return float(self.series(metric)[-1 if self.has_failed else -last :].mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +91,16 @@ class Group:
 
     @functools.cached_property
     def finished(self) -> list[Run]:
-        """With a final score: an evaluation in which every episode became non-finite has none."""
-        return [run for run in self.runs if run.is_finished and np.isfinite(self._final(run, GOAL_OCCUPANCY))]
+        """The runs that count, which are those that have ended, well or not."""
+        return [run for run in self.runs if run.is_finished or run.has_failed]
+
+    @property
+    def failed(self) -> list[Run]:
+        return [run for run in self.runs if run.has_failed]
 
     @property
     def unfinished(self) -> list[Run]:
-        return [run for run in self.runs if not run.is_finished]
+        return [run for run in self.runs if run not in self.finished]
 
     @property
     def name(self) -> str:
@@ -106,15 +126,12 @@ class Group:
 
     def finals(self, metric: str) -> np.ndarray:
         """One for each finished run, and NaN where it has no such score."""
-        return np.array([self._final(run, metric) for run in self.finished])
+        return np.array([run.final(metric, self.last) for run in self.finished])
 
     def scores(self, metric: str) -> np.ndarray:
         """Those that there are. Every estimate and test takes these."""
         finals = self.finals(metric)
-        return finals[np.isfinite(finals)]
-
-    def _final(self, run: Run, metric: str) -> float:
-        return float(run.series(metric)[-self.last :].mean())
+        return finals[~np.isnan(finals)]
 
     def task_key(self, without: str = "") -> str:
         return as_key({name: self.settings.get(name) for name in _TASK_SETTINGS if name not in moving_with(without)})
@@ -126,8 +143,9 @@ class Group:
 class Study:
     """The groups under a folder, with names that tell any two of them apart."""
 
-    def __init__(self, groups: list[Group], notes: list[str]) -> None:
-        self.groups, self.notes = sorted(groups, key=_order), notes
+    def __init__(self, groups: list[Group], notes: list[str], labels: Mapping[str, str]) -> None:
+        """`labels` has the names that the user wants in place of ours."""
+        self.groups, self.notes, self._labels = sorted(groups, key=_order), notes, labels
         self._names = distinct_names(group.settings[name] or "" for group in groups for name in ("env", "eval_env"))
         # A setting is named only if it varies among groups that would otherwise be confused.
         self._in_titles = _varying(bunch(groups, lambda group: group.settings["env"]), _TASK_SETTINGS)
@@ -142,6 +160,26 @@ class Study:
         twins = bunch(groups, lambda group: as_key(group.settings | {"code": None}))
         self._in_labels += _varying(twins, ["code"])
 
+    @property
+    def score(self) -> str:
+        last = self.groups[0].last
+        return "the last evaluation" if last == 1 else f"the mean of the last {last} evaluations"
+
+    def names_of(self, group: Group) -> list[str]:
+        """What a user may call its agent, from the most particular."""
+        agent = group.settings["agent"]
+        return [self._own_label(group, group.agent), group.agent, agent, short_name(agent)]
+
+    def heading(self, metric: str) -> str:
+        name, usual = next(
+            ((name, score.heading) for name, score in SCORES.items() if score.metric == metric), (metric, metric)
+        )
+        usual = f"P(arrival within {metric.removeprefix(WITHIN)} steps)" if metric.startswith(WITHIN) else usual
+        return self._renamed(usual, name, metric)
+
+    def _renamed(self, name: str, *others: str) -> str:
+        return next((self._labels[each] for each in (name, *others) if each in self._labels), name)
+
     def varying(self) -> list[str]:
         """The settings that differ between groups which have them."""
         names = sorted({name for group in self.groups for name in group.settings})
@@ -151,14 +189,22 @@ class Study:
         settings = group.settings
         named = {*self._in_titles, "maze_size_scaling"} if group.is_rescaled else self._in_titles
         shown = [name for name in _TASK_SETTINGS if name in named and name not in (without, "eval_env")]
-        place = " → ".join(self._names[settings[name]] for name in ("env", "eval_env") if settings.get(name))
-        return ", ".join([place, *(_describe(name, settings[name]) for name in shown if settings.get(name))])
+        envs = filter(None, map(settings.get, ("env", "eval_env")))
+        place = " → ".join(self._renamed(self._names[env], env, short_name(env)) for env in envs)
+        return self._renamed(
+            ", ".join([place, *(_describe(name, settings[name]) for name in shown if settings.get(name))])
+        )
 
     def label(self, group: Group, without: str = "") -> str:
-        settings, stored = group.settings, group.runs[0].config
-        shown = [_describe(name, settings[name]) for name in self._in_labels if name in stored and name != without]
+        whole, *names = self.names_of(group)
+        return self._labels.get(whole if not without else "") or self._own_label(group, self._renamed(*names), without)
+
+    def _own_label(self, group: Group, agent: str, without: str = "") -> str:
+        settings, config = group.settings, group.runs[0].config
+        stored = {*config, *(config.get("retired") or ())} - {without, "retired"}
+        shown = [_describe(name, settings.get(name)) for name in self._in_labels if name in stored]
         start = "pretrained" if settings["init_from"] else ""
-        return ", ".join(filter(None, [group.agent, start, group.name if self._shows_names else "", *shown]))
+        return ", ".join(filter(None, [agent, start, group.name if self._shows_names else "", *shown]))
 
 
 def moving_with(setting: str) -> set[str]:
@@ -167,9 +213,16 @@ def moving_with(setting: str) -> set[str]:
 
 
 def limits_of(metric: str) -> tuple[float, float]:
-    if metric not in {score.metric for score in SCORES.values()}:
+    if not direction_of(metric):
         return -np.inf, np.inf
-    return 0.0, 1.0 if metric in (SUCCESS_RATE, EXIT, COMMON_EXIT) else np.inf
+    return 0.0, 1.0 if metric in (SUCCESS_RATE, EXIT, COMMON_EXIT) or metric.startswith(WITHIN) else np.inf
+
+
+def direction_of(metric: str) -> int:
+    """1 if more is better, −1 if less is, and 0 if we cannot know."""
+    if metric in (SUCCESS_RATE, GOAL_OCCUPANCY, BOUND, TIGHT_BOUND) or metric.startswith(WITHIN):
+        return 1
+    return -1 if metric in (EXIT, COMMON_EXIT, ARRIVAL_TIME, "eval/termination_rate") else 0
 
 
 def as_key(value: Any) -> str:

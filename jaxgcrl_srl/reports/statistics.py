@@ -21,11 +21,13 @@ class Estimate(NamedTuple):
     high: Any = None
 
 
+@np.errstate(invalid="ignore")
 def interquartile_mean(scores: np.ndarray, limits: tuple[float, float] = (0, np.inf)) -> Estimate:
     """Over the last axis, which has one score for each seed. Below four seeds nothing is trimmed: it is the mean.
 
     The interval is Yuen's t interval for a trimmed mean (Biometrika, 1974), which with nothing trimmed is Student's. It
     is never narrower than Student's about the same centre, since with few seeds those in the middle can agree by luck.
+    Where a score is infinite, as the time of a seed that never arrives, the interval is NaN.
     """
     count, value = scores.shape[-1], stats.trim_mean(scores, 0.25, axis=-1)
     if count < SEEDS_FOR_AN_INTERVAL:
@@ -38,6 +40,10 @@ def interquartile_mean(scores: np.ndarray, limits: tuple[float, float] = (0, np.
     winsorised = np.clip(ordered, ordered[..., [cut]], ordered[..., [count - 1 - cut]])
     width = np.maximum(half_width(winsorised, count - 2 * cut), half_width(scores, count))
     return Estimate(value, np.clip(value - width, *limits), np.clip(value + width, *limits))
+
+
+def standard_deviation(scores: np.ndarray) -> float | None:
+    return float(scores.std(ddof=1)) if len(scores) > 1 and np.isfinite(scores).all() else None
 
 
 def probability_of_improvement(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:

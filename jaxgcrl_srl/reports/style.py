@@ -3,15 +3,15 @@
 import contextlib
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.text import Text
 
-from ..errors import require_range, unknown_name
-from .runs import MAIN_SCORES, SCORES
+from ..errors import UserError, require_range, unknown_name
+from .runs import MAIN_SCORES, SCORES, WITHIN
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999933")
@@ -48,10 +48,35 @@ class Style:
     """Further columns and figures, from any keys of metrics.jsonl, as in --metrics eval/episode_dist training/sps."""
     last: int = 1
     """A run's score is the mean of its last this many evaluations. One alone is noisy."""
+    baseline: str | None = None
+    """The agent that every other is tested against, by its name or its label. By default the contrastive ones."""
+    statistic: Literal["iqm", "mean"] = "iqm"
+    """The one statistic in each cell of report.tex: the interquartile mean, or the mean."""
+    label: tuple[str, ...] = ()
+    """Other names for agents, tasks and metrics in tables and figures, as in --label envs.py:Cliff=Cliff."""
+    deadlines: tuple[int, ...] = ()
+    """Columns and figures for the probability of arriving within each of these numbers of steps."""
+
+    @property
+    def further(self) -> list[str]:
+        return [*self.metrics, *(f"{WITHIN}{steps}" for steps in self.deadlines)]
+
+    @property
+    def shown(self) -> list[str]:
+        return list(dict.fromkeys([*(SCORES[name].metric for name in self.metric), *self.further]))
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return dict(pair.split("=", 1) for pair in self.label)
 
     def __post_init__(self) -> None:
         require_range(self, "width height", 1.5, 50)
         require_range(self, "last", 1)
+        if min(self.deadlines, default=1) < 1:
+            raise UserError("--deadlines takes numbers of steps, from 1.")
+        for pair in self.label:
+            if not all(pair.partition("=")):
+                raise UserError(f"--label takes OLD=NEW, as in srl=Ours, and not {pair!r}.")
         for name in self.metric or [""]:
             if name not in SCORES:
                 raise unknown_name(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..errors import UserError
 from ..grouping import bunch
 from ..runs.together import cell_of
-from ..settings.configuration import Build, Configuration, edits_since
+from ..settings.configuration import Build, Configuration
 from ..store.folder import RunFolder
 from ..store.migrations import Config
 from .job import NEXT_RUN, Job
@@ -25,10 +25,8 @@ class PlannedRun:
 
     def status(self) -> str:
         """new, unfinished or finished. Refuses a folder that holds a run with other settings."""
-        if not self.folder.config_file.exists():
+        if not (self.folder.config_file.exists() and (stored := self.stored_in(self.folder))):
             return "new"
-        stored = self.stored_in(self.folder)
-        edits_since(stored, self._config)
         as_long = stored["total_env_steps"] == self.configuration.run.total_env_steps
         return "finished" if as_long and self.folder.is_finished() else "unfinished"
 

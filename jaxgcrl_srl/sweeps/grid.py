@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..agents.base import ActorCritic
-from ..agents.registry import find_agent
+from ..agents.actor_critic import ActorCritic
+from ..agents.registry import BUILT_IN_AGENTS, find_agent
 from ..envs.built_in import BUILT_IN_ENVS
 from ..envs.registry import EnvSpec, check_name, is_maze
 from ..errors import UserError, flag
@@ -22,7 +22,7 @@ from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import ceil_div
 from ..upstream import own_agents
-from ..user_code import distinct_names, short_name
+from ..user_code import distinct_names, in_its_own_case, short_name
 from .batches import PlannedRun
 from .grid_flags import RUNS, SET_BY_THE_GRID, earlier_flags
 from .job import Job
@@ -59,6 +59,8 @@ class Grid:
         for name in ("envs", "agents", "seeds"):
             if not getattr(self, name):
                 raise UserError(f"{flag(name)} needs at least one value.")
+        for name, built_in in (("agents", BUILT_IN_AGENTS), ("envs", BUILT_IN_ENVS)):
+            vars(self)[name] = tuple(in_its_own_case(each, built_in) for each in getattr(self, name))
         for agent in self.agents:
             find_agent(agent)
 
@@ -145,8 +147,8 @@ def _begun_elsewhere(run: PlannedRun, out: Path, settings: Config, earlier: dict
     for folder, config in earlier.items():
         if alike.items() <= config.items() and _has_same_names(settings, config):
             with contextlib.suppress(UserError):
-                run.stored_in(RunFolder(folder))
-                return _planned(out, folder.relative_to(out).as_posix(), settings, run.build)
+                if run.stored_in(RunFolder(folder)):
+                    return _planned(out, folder.relative_to(out).as_posix(), settings, run.build)
     return None
 
 
@@ -177,7 +179,8 @@ def _for_a_new_run(
                 for key, value in usual.items()
                 if key in BOOKKEEPING - {"preset", "maze_file", "eval_maze_file"}
             }
-            return saving | {"config": folder, "exp_name": config["exp_name"]}
+            rates = {"anneal_steps": config["anneal_steps"]} if config.get("anneal_steps") else {}
+            return saving | rates | {"config": folder, "exp_name": config["exp_name"]}
     presets = sorted({config["preset"] for config in earlier.values()})
     if len(presets) > 1 and "preset" not in settings:
         raise UserError(f"this grid has runs under {' and '.join(presets)}. Give the --preset of {name}.")

@@ -12,7 +12,7 @@ from importlib.util import find_spec
 import numpy as np
 
 from ..errors import UserError
-from ..runs.signals import Stopped, StopRequests
+from ..runs.signals import PARENT, Stopped, StopRequests
 from ..training.devices import MEMORY_FRACTIONS, gpu_names, host_memory, usable_cores
 from .job import Job
 
@@ -33,14 +33,15 @@ class Slot:
         return f"GPU {','.join(self.gpus)}" if self.gpus else f"core {','.join(map(str, self.cores))}"
 
     def start(self, job: Job) -> "subprocess.Popen[bytes]":
+        environment = os.environ | {PARENT: str(os.getpid())}
         if self.gpus:
             own = {"CUDA_VISIBLE_DEVICES": ",".join(self.gpus)}
             limits = {name: float(os.environ[name]) for name in MEMORY_FRACTIONS if name in os.environ}
             return job.start(
-                env=os.environ | own | {name: f"{all_ / self.sharers:.3g}" for name, all_ in limits.items()}
+                env=environment | own | {name: f"{all_ / self.sharers:.3g}" for name, all_ in limits.items()}
             )
         with _pinned_to(self.cores):
-            return job.start()
+            return job.start(env=environment)
 
 
 def local_slots(jobs: int, at_once: int | None, devices: int, on_gpus: bool = True) -> list[Slot]:

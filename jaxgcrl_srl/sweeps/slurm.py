@@ -27,7 +27,11 @@ _MOST_REQUEUES_FOR_TIME = 1000
 _ALWAYS_SET = ("array", "output", "error", "open_mode", "requeue", "wait")
 # After SBATCH_, sbatch's variable for an option has the option's name, but for these.
 _VARIABLES = {"time": "TIMELIMIT", "signal_delay_s": "SIGNAL", "array": "ARRAY_INX", "requeue": "REQUEUE NO_REQUEUE"}
-_VARIABLES |= {"mem": "MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU", "gpus_per_node": "GPUS_PER_NODE GPUS GPUS_PER_TASK"}
+_VARIABLES |= {
+    "mem": "MEM_PER_NODE MEM_PER_CPU MEM_PER_GPU",
+}
+_VARIABLES |= dict.fromkeys(("gpus", "gpus_per_node", "gpus_per_task", "gres"), "GPUS_PER_NODE GPUS GPUS_PER_TASK")
+_VARIABLES["gres"] += " GRES"
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,12 @@ class Slurm:
     def options(self) -> dict[str, Any]:
         """Those of --sbatch, under submitit's spelling, so that each replaces ours of that name."""
         return {name.replace("-", "_"): value or True for name, _, value in (o.partition("=") for o in self.sbatch)}
+
+    @property
+    def has_own_gpu_request(self) -> bool:
+        """Whether --sbatch asks for GPUs. Slurm refuses two requests, or adds them up."""
+        resources = (str(self.options.get(name, "")) for name in ("gres", "tres_per_task"))
+        return any("gpu" in each for each in resources) or any(name.startswith("gpus") for name in self.options)
 
     @property
     def clusters(self) -> str | None:
@@ -202,6 +212,8 @@ def _submit(jobs: list[Job], slurm: Slurm, at_once: int | None, folder: Path) ->
         "array_parallelism": at_once,
         "additional_parameters": {"requeue" if jobs[0].resumes else "no-requeue": True} | slurm.options,
     }
+    if slurm.has_own_gpu_request:
+        del wanted["gpus_per_node"]
     wanted = {name: value for name, value in wanted.items() if value}
     executor.update_parameters(**wanted)
     try:
