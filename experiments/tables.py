@@ -12,7 +12,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
 from jaxgcrl_srl.reports.reading import read_study
@@ -64,7 +63,9 @@ def scores(*folders: str, last: int = 1) -> Rows:
 def ablation(folder: str, last: int = 1) -> Rows:
     """Each variant is named by what it lacks. The mean over a whole run shows how soon it learns."""
     yield "run", "GO by seed", "SR by seed", "mean GO over the run, by seed"
-    groups = sorted(_study(folder, last).groups, key=lambda group: (bool(group.name), -group.scores(GOAL_OCCUPANCY).mean()))
+    groups = sorted(
+        _study(folder, last).groups, key=lambda group: (bool(group.name), -group.scores(GOAL_OCCUPANCY).mean())
+    )
     for group in groups:
         name = f"without `{flag(group.name.removeprefix('no_'))}`" if group.name else "**the full method**"
         areas = (run.series(GOAL_OCCUPANCY).mean() for run in group.finished)
