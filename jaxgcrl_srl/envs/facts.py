@@ -36,6 +36,7 @@ def task_of(env: Env) -> Task:
         body=body,
         open_ground=bool(body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys))),
         manipulation=kind == "manipulation",
+        costly_steps=getattr(env, "backend", None) == "mjx",
         farthest_goal=float(f"{farthest:.2g}"),
     )
     return dataclasses.replace(task, facts=facts)

@@ -48,7 +48,7 @@ def identity_of(env: Env) -> str:
     """Equal for environments that compute the same, in any process and from any file."""
     if isinstance(env, RobotTask):
         # Its step is a call to the host, which a trace cannot see into.
-        return _digest(env.file.checksum, env.goal_reach_thresh, env.goal_distance, env.dt)
+        return _digest(env.file.checksum, *env.definition)
     if draws_without_a_key(env):
         return _PARTIAL
     task = Task.of(env)

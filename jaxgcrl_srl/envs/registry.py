@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from brax.envs import Env
 
@@ -102,6 +101,8 @@ class EnvSpec:
     """A mapping, or the JSON of one."""
     identity: str | None = None
     """Of the environment that the name stood for in a stored run, if it was registered in Python."""
+    robot_as_written: bool = False
+    """For the MJCF robot of a run from release 0.2, which keeps the actions and the start that it was trained with."""
 
     def build(self) -> Env:
         name, arguments = self.name, json.loads(self.arguments) if isinstance(self.arguments, str) else self.arguments
@@ -113,8 +114,10 @@ class EnvSpec:
                 raise UserError(f"--env-args is for your own environments. For JaxGCRL's, name the class: {_EXAMPLE}.")
             return with_physics(_build_built_in(name, self.backend, self.scale, self.maze), self.fast_physics)
         if is_robot(name):
-            on_host = self.fast_physics and jax.default_backend() == "cpu"
-            return _build_users(name, functools.partial(RobotTask, Path(name).expanduser(), on_host), arguments or {})
+            # Also on a GPU, where MJX is slow with few environments, unless MJX is asked for.
+            on_host = self.fast_physics and (self.backend is None or self.robot_as_written)
+            robot = functools.partial(RobotTask, Path(name).expanduser(), on_host, self.robot_as_written)
+            return _build_users(name, robot, arguments or {})
         factory = _user_factory(name, self.identity)
         env = _build_users(name, factory, {**(arguments or {}), **({"backend": self.backend} if self.backend else {})})
         env = ready(env if self.fast_physics else with_physics(env, False), name)

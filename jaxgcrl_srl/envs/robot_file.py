@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -21,6 +22,9 @@ _FLOOR = f"""<mujoco>
 <material name="added floor" texture="added floor" texuniform="true" texrepeat="2 2" rgba="1 1 1 1"/></asset>
 <worldbody><geom type="plane" size="0 0 1" pos="0 0 0" contype="{2**31 - 1}" conaffinity="{2**31 - 1}"
 material="added floor" rgba=".5 .5 .5 1"/></worldbody></mujoco>"""
+# MuJoCo's own values. A geom that does not give them takes the model's defaults, which are meant for the robot.
+_PLAIN_GEOM = {"euler": "0 0 0", "condim": "3", "friction": "1 0.005 0.0001", "solref": "0.02 1", "solmix": "1"}
+_PLAIN_GEOM |= {"solimp": "0.9 0.95 0.001 0.5 2", "margin": "0", "gap": "0", "priority": "0", "group": "0"}
 
 
 @dataclass(frozen=True)
@@ -45,9 +49,10 @@ class RobotFile:
         """In one folder these are the model again, with the same checksum."""
         return self.assets | {name: ElementTree.tostring(self.document, "utf-8")}
 
-    def with_floor(self) -> "RobotFile":
-        document = copy.deepcopy(self.document)
-        document.extend(ElementTree.fromstring(_FLOOR))
+    def with_floor(self, takes_defaults: bool) -> "RobotFile":
+        document, floor = copy.deepcopy(self.document), ElementTree.fromstring(_FLOOR)
+        next(floor.iter("geom")).attrib |= {} if takes_defaults else _PLAIN_GEOM
+        document.extend(floor)
         return RobotFile(document, self.assets)
 
     def compiled(self) -> mujoco.MjModel:
@@ -56,15 +61,18 @@ class RobotFile:
         except ValueError as error:
             # Its line numbers are those of our document, and not of the user's files.
             reason = re.sub(r",? line \d+", "", " ".join(str(error).split()))
+            if "Schema violation" in reason and sys.version_info < (3, 13):
+                reason += ". If it is written for a later MuJoCo, install on Python 3.13: see docs/install.md."
             raise UserError(f"MuJoCo {mujoco.__version__} cannot load the model. {reason}") from error
 
 
 def _with_includes(path: Path, main_folder: Path, within: tuple[Path, ...]) -> Element:
     if path.resolve() in within:
         raise UserError(f"{path} includes itself, directly or through another file.")
+    # MuJoCo accepts comments that XML does not, and ignores what follows the model. Published files have both.
+    text = re.sub(r"(?s)<!--.*?-->", _line_ends, decoded(_contents(path)))
     try:
-        # MuJoCo accepts comments that XML does not, and the Menagerie has some.
-        document = ElementTree.fromstring(re.sub(r"(?s)<!--.*?-->", _line_ends, decoded(_contents(path))).strip())
+        document = ElementTree.fromstring(re.sub(r"(?s)(</mujoco\w*\s*>).*", r"\1", text).strip())
     except ElementTree.ParseError as error:
         raise UserError(f"{path} is not valid XML: {error}.") from error
 

@@ -42,6 +42,8 @@ class Facts:
     """Whether the body moves on a bare plane, where neither its position nor its heading can matter."""
     manipulation: bool = False
     """Whether it is an arm's task, which is decided within a hundred steps."""
+    costly_steps: bool = False
+    """Whether MuJoCo steps it, so that a few steps cost as much as an update."""
     farthest_goal: float = 0.0
     """From an episode's start, in half-widths and in a straight line."""
 

@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import inspect
 import itertools
+import logging
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -50,7 +51,8 @@ class NativePipeline:
         if getattr(self._model, "nhistory", 0) or self._model.nplugin or self._model.nuserdata:
             raise Unsupported("it has history, plug-in or user data, which a checkpoint would lose")
         self._n_frames, self._local = n_frames, threading.local()
-        self._integrated = _without_force_limits(self._model)
+        self._integrated = _without_force_limits(self._model) if isinstance(sys, System) else None
+        keep_warnings_out_of_files()
         blank = mujoco.MjData(self._model)
         self._blank = {name: np.array(getattr(blank, name)) for name in (*_INPUTS, *_DERIVED)}
         self._blank["xmat"] = self._blank["xmat"].reshape(-1, 3, 3)
@@ -130,6 +132,12 @@ class NativePipeline:
 
 
 _pool = ThreadPoolExecutor(os.cpu_count(), "mujoco")
+
+
+def keep_warnings_out_of_files() -> None:
+    """The library would write MUJOCO_LOG.TXT into the working folder. We count non-finite states ourselves."""
+    if mujoco.get_mju_user_warning() is None:
+        mujoco.set_mju_user_warning(logging.getLogger(__name__).debug)
 
 
 def _cores() -> int:

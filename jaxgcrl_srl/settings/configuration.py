@@ -36,6 +36,7 @@ from .run import BOOKKEEPING, RECORDS, RunSettings
 _PACKAGES = ("jaxgcrl", "jax", "jaxlib", "flax", "optax", "brax", "mujoco", "numpy")
 MAZES = {"maze": "maze_file", "eval_maze": "eval_maze_file"}
 OBJECTS = {"env_object": "env", "eval_env_object": "eval_env"}
+CONTENTS = (*MAZES, *OBJECTS, "robot_as_written")
 NAMES_OF_ENVS = {"env", "eval_env", "env_args"}
 _DIFFERENCES = {
     "maze": "the maze's layout differs",
@@ -65,7 +66,7 @@ class Configuration:
     def from_config(cls, config: Config) -> "Configuration":
         """This imports the agent's class, so the caller must trust its name."""
         run, agent = (from_settings(kind, config) for kind in (RunSettings, find_agent(config["agent"])))
-        contents = {name: config.get(name) for name in MAZES | OBJECTS}
+        contents = {name: config.get(name) for name in CONTENTS}
         facts, chosen = Facts.from_json(config.get("facts") or {}), tuple(config.get("chosen") or ())
         return cls(config["agent"], config["preset"], run, agent, *env_specs(run, config), contents, facts, chosen)
 
@@ -220,7 +221,8 @@ def env_specs(run: RunSettings, contents: Config) -> tuple[EnvSpec, EnvSpec]:
         layout = layout or (maze if name in (names & set(MAZE_FILE_ENVS) or {run.env}) else None)
         arguments = run.env_args if name not in BUILT_IN_ENVS or names <= set(BUILT_IN_ENVS) else None
         scale = run.maze_size_scaling if is_maze(name) else None
-        return EnvSpec(name, run.backend, scale, layout, run.fast_physics, arguments, identity)
+        as_written = bool(contents.get("robot_as_written"))
+        return EnvSpec(name, run.backend, scale, layout, run.fast_physics, arguments, identity, as_written)
 
     evaluated = contents.get("eval_env_object" if run.eval_env else "env_object")
     return spec(run.env, contents.get("env_object")), spec(run.eval_env or run.env, evaluated, eval_maze)

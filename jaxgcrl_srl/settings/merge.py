@@ -25,14 +25,14 @@ from ..store.folder import RunFolder
 from ..store.migrations import Config, retired_settings
 from ..user_code import short_name
 from .config_file import read_config_file
-from .configuration import MAZES, OBJECTS, Build, Configuration, env_specs
+from .configuration import CONTENTS, MAZES, OBJECTS, Build, Configuration, env_specs
 from .fields import canonical, defaults_of, fields_of, from_settings, json_object, typed, unknown_setting, whole_number
 from .run import BOOKKEEPING, RECORDS, Choice, RunSettings
 
 _NAMES_OF_CODE = ("agent", "env", "eval_env")
 _BUILT_IN_NAMES: dict[str, Any] = {"agent": BUILT_IN_AGENTS, "env": BUILT_IN_ENVS, "eval_env": BUILT_IN_ENVS}
 _BUILT_IN_NAMES["preset"] = ("paper", "small", "cpu", "smoke")
-_OF_ONE_ENV = {"eval_env", "env_args", "backend", "maze_size_scaling", *MAZES, *OBJECTS}
+_OF_ONE_ENV = {"eval_env", "env_args", "backend", "maze_size_scaling", *CONTENTS}
 _OF_THE_TASK = {"agent", "preset", "env", "seed", "episode_length", "action_repeat", "fast_physics", *_OF_ONE_ENV}
 # Agents share these names, and not their values: SRL's γ is no setting for CRL.
 _OF_ONE_METHOD = {"discounting", "future_discounting", "random_share", "current_share", "repr_dim"}
@@ -153,7 +153,7 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
     else:
         # Under the same preset, another agent gets the same episodes and the same number of steps.
         kept = {*_OF_THE_TASK, *(chosen or ()), *(fields_of(RunSettings) if differs == {"agent"} else ())}
-        known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *MAZES, *OBJECTS}
+        known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *CONTENTS}
         left_out |= (settings.keys() - (kept & known)) | (_OF_ONE_METHOD if "agent" in differs else set())
     settings = {name: value for name, value in settings.items() if name not in left_out}
     return settings | flags | {"chosen": [*(settings.keys() & (settings if chosen is None else chosen)), *flags]}
@@ -186,7 +186,7 @@ def _check_known(settings: Config, agent: type, hint: str) -> None:
     for name, value in settings.items():
         if name in MAZES and not (value is None or isinstance(value, list | tuple)):
             raise UserError(f"a maze's file is set by {MAZES[name]}, not by {name}. {hint}".strip())
-        if name not in known and name not in MAZES | OBJECTS:
+        if name not in known and name not in CONTENTS:
             raise unknown_setting(name, known, hint, as_flag=False)
 
 

@@ -38,7 +38,7 @@ class RunSettings:
     env: str
     """A name that `jaxgcrl envs` lists, an MJCF file such as robot.xml, or file.py:MyEnv or module:MyEnv."""
     env_args: str | None = None
-    """Keyword arguments for your own environment, as JSON. A robot has goal_radius, goal_distance and control_rate."""
+    """Keyword arguments for your own environment, as JSON. docs/own-robots.md lists those of a robot."""
     eval_env: str | None = None
     """Evaluate here, and not on the training environment."""
     backend: Literal["spring", "positional", "generalized", "mjx"] | None = None

@@ -73,6 +73,9 @@ def _from_format_4(config: Config) -> Config:
         kept["smoothness_cost"] = 0.0
     if "C" in "".join(config.get("eval_maze") or config.get("maze") or ()):
         kept["doubts"] = ["when it began, an episode in this maze could start in its goal, which raises its scores."]
+    if any(str(config.get(name)).lower().endswith((".xml", ".mjcf", ".urdf")) for name in ("env", "eval_env")):
+        # Any device but a CPU stepped a robot with MJX.
+        kept |= {"robot_as_written": True, "fast_physics": config["fast_physics"] and config.get("platform") == "cpu"}
     return kept | {"retired": retired, "chosen": None}
 
 

@@ -88,7 +88,8 @@ class StoredRun:
         layout = layout or (stored.maze or self.configuration.training.maze if name in MAZE_FILE_ENVS else None)
         scale = run.maze_size_scaling if scale is None and is_maze(name) else scale
         identity = None if is_named else own.identity
-        spec = EnvSpec(name, run.backend, scale, layout, run.fast_physics and fast_physics, arguments, identity)
+        is_fast = run.fast_physics and fast_physics
+        spec = EnvSpec(name, run.backend, scale, layout, is_fast, arguments, identity, own.robot_as_written)
         if env_args and spec.is_object:
             raise UserError(
                 "env_args is for a class or a function. This environment is an object: pass another as env."
