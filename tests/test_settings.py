@@ -108,3 +108,14 @@ def test_a_sites_own_request_for_gpus_replaces_ours_and_the_job_still_insists_on
         assert f"--{option}" in script
         assert ("--gpus-per-node" in script) == (bool(gpus) and not is_a_request)
         assert ("--platform=gpu" in arguments) == (bool(gpus) or is_a_request)
+
+
+def test_the_help_is_short_and_the_rest_is_one_flag_away(jaxgcrl, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    texts = []
+    for flag in ("--help", "--help-all"):
+        with pytest.raises(SystemExit):
+            jaxgcrl(f"train {flag}")
+        texts.append(capsys.readouterr().out)
+    assert len(texts[0].splitlines()) <= 120 and "--dwell" in texts[0] and "--basis-rank" not in texts[0]
+    assert "--basis-rank" in texts[1]

@@ -106,7 +106,7 @@ def _settings_of_the_runs(arguments: Sequence[str], grid: Grid) -> Config:
     }
     agents = [*map(find_agent, grid.agents), *BUILT_IN_AGENTS.values()]
     try:
-        given = parse_settings(arguments, agents, "compare", {}, fields_of(Grid))
+        given = parse_settings(arguments, agents, "compare", fields_of(Grid))
     except UserError as error:
         known = {name for kind in (RunSettings, *agents) for name in fields_of(kind)} - {"env", "seed", "run_dir"}
         raise UserError(" ".join([str(error), *(hint for name, hint in hints.items() if name in known)])) from error

@@ -23,6 +23,10 @@ Settings = TypeVar("Settings")
 # Subscripted at run time.
 _Annotated: Any = Annotated
 
+_USUAL_FLAGS = {"agent", "preset", "config", "env", "env_args", "maze_file", "maze_size_scaling", "total_env_steps"}
+_USUAL_FLAGS |= {"num_envs", "num_evals", "seed", "platform", "devices", "exp_name", "run_dir", "log_wandb"}
+_USUAL_FLAGS |= {"depth", "h_dim", "batch_size", "discounting", "policy_lr", "critic_lr", "dwell", "horizon"}
+
 _registry = tyro.constructors.ConstructorRegistry()
 
 
@@ -63,7 +67,8 @@ def parse_known(kind: type[Settings], arguments: Sequence[str], command: str) ->
 def parse(kind: type[Settings], arguments: Sequence[str], command: str, also: Collection[str] = ()) -> Settings:
     settings, unknown = parse_known(kind, arguments, command)
     if unknown:
-        raise _unknown_flag(unknown[0], [*_leaves_of(kind), *also], f"See `jaxgcrl {command} --help`.")
+        hint = f"See `jaxgcrl {command} --help{'-all' * command.startswith('train')}`."
+        raise _unknown_flag(unknown[0], [*_leaves_of(kind), *also], hint)
     return settings
 
 
@@ -142,10 +147,12 @@ def train_flags(arguments: Sequence[str]) -> dict[str, Any]:
     """The settings that the flags of `jaxgcrl train` give, and no others. Each agent has its own flags."""
     given = words_by_setting(arguments)
     first = {name: given[name][-1] for name in ("agent", "preset", "env", "config", "run_dir") if given.get(name)}
-    agent, defaults = agent_of(first), {}
-    if "help" in given or "-h" in arguments:
-        defaults = _defaults_for_help({"agent": agent} | first)
-    return parse_settings(arguments, [find_agent(agent)], f"train --agent {agent}", defaults)
+    agent = agent_of(first)
+    kinds, command = [find_agent(agent)], f"train --agent {agent}"
+    if "help_all" in given or "help" in given or "-h" in arguments:
+        shown = None if "help_all" in given else _USUAL_FLAGS
+        parse(_in_groups(kinds, {"env": None} | _defaults_for_help({"agent": agent} | first), shown), ["-h"], command)
+    return parse_settings(arguments, kinds, command)
 
 
 def _defaults_for_help(flags: dict[str, str]) -> dict[str, Any]:
@@ -171,19 +178,20 @@ def words_by_setting(arguments: Sequence[str]) -> dict[str, list[str]]:
 
 
 def parse_settings(
-    arguments: Sequence[str], agents: Sequence[type], command: str, defaults: dict[str, Any], also: Collection[str] = ()
+    arguments: Sequence[str], agents: Sequence[type], command: str, also: Collection[str] = ()
 ) -> dict[str, Any]:
     """The settings that the flags give, of a run and of any of these agents. `also` has the command's other flags."""
-    parsed: Any = parse(_in_groups(agents, {"env": None} | defaults), arguments, command, also)
+    parsed: Any = parse(_in_groups(agents, {"env": None}), arguments, command, also)
     given = words_by_setting(arguments)
     return {name: value for group in vars(parsed).values() for name, value in vars(group).items() if name in given}
 
 
-def _in_groups(agents: Sequence[type], defaults: dict[str, Any]) -> type:
-    """Every setting of a run, with a group in the help for each class that brings some."""
+def _in_groups(agents: Sequence[type], defaults: dict[str, Any], shown: Collection[str] | None = None) -> type:
+    """The settings of a run, with a group in the help for each class that brings some. A user's own always show."""
     groups: dict[type, dict[str, Field]] = defaultdict(dict)
     for name, field in (item for kind in (Choice, RunSettings, *agents) for item in fields_of(kind).items()):
-        if not any(name in fields for fields in groups.values()):
+        is_shown = shown is None or name in shown or not field.owner.__module__.startswith(("jaxgcrl.", "jaxgcrl_srl."))
+        if is_shown and not any(name in fields for fields in groups.values()):
             groups[field.owner][name] = field
     parts = []
     for owner, fields in groups.items():
@@ -196,6 +204,7 @@ def _in_groups(agents: Sequence[type], defaults: dict[str, Any]) -> type:
         parts.append((re.sub(r"(?<=[a-z])(?=[A-Z])", "_", owner.__name__).lower(), about, group()))
     kind = dataclasses.make_dataclass("Train", parts)
     kind.__doc__ = "Trains an agent. The same command again goes on where the run stopped."
+    kind.__doc__ += "" if shown is None else " These are the usual flags, and --help-all lists the rest."
     return kind
 
 
