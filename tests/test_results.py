@@ -13,12 +13,15 @@ import pytest
 from brax.envs import training
 from helpers import checkpoints, rows
 from jaxgcrl.utils.evaluator import ActorEvaluator
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 from PIL import Image
 from toys import Cliff
 
-from jaxgcrl_srl import evaluate, load_critic, load_policy
+from jaxgcrl_srl import evaluate, load_critic, load_policy, make_env
+from jaxgcrl_srl.reports.maps import ground_axes
 from jaxgcrl_srl.survival.bounds import occupancy_bounds
+from jaxgcrl_srl.trained.stored import StoredRun
 from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.evaluation import summarise
 from jaxgcrl_srl.training.rollout import Behaviour, Workers, key_of
@@ -158,6 +161,26 @@ def test_many_episodes_run_in_batches_and_score_as_one_set(stored, monkeypatch):
     inside = np.pad(saved["success"], ((0, 0), (0, result["episode_length"] - saved["success"].shape[1])))
     bounds = result["exit_probability"], result["occupancy_bound"], result["tight_occupancy_bound"]
     assert bounds == pytest.approx(np.array(occupancy_bounds(inside, 2)))
+
+
+def test_eval_can_play_the_exploring_policy(stored):
+    evaluate(stored, episodes=200, stochastic=True, save_rollouts="noisy.npz")
+    saved, run = np.load("noisy.npz"), StoredRun(stored)
+    mean, log_std = run.agent.policy(run.task, run.params["actor"], *run.task.split(saved["observations"][:, 0]))
+    noise = (np.arctanh(saved["actions"][:, 0]) - mean) / np.exp(log_std)
+    np.testing.assert_allclose([noise.mean(), noise.std()], [0, 1], atol=0.15)
+
+
+def test_a_maze_is_drawn_as_its_file_reads():
+    Path("my.txt").write_text("#####\n#R.G#\n#####\n")
+    axes = ground_axes(Figure(), make_env("simple_maze", maze_file="my.txt"), "")
+    assert (axes.get_xlim(), axes.get_ylim()) == ((-2, 18), (10, -2))
+
+
+def test_a_goal_that_is_in_no_plane_is_drawn_against_time(jaxgcrl):
+    env = Path(__file__).parents[1] / "examples/dwell.py"
+    jaxgcrl(f"train --env {env}:Curling --preset smoke --depth 1 --run-dir run")
+    assert jaxgcrl("render run").out.split() == ["run/render/coordinates.png"]
 
 
 def test_eval_saves_the_episodes_that_it_scored(stored):

@@ -28,7 +28,7 @@ _SHOWN = {
 
 @dataclass(frozen=True)
 class Eval(EvalSettings):
-    """Measures a run's deterministic policy on fresh episodes."""
+    """Measures a run's policy on fresh episodes. By default it is the deterministic one."""
 
     run: tyro.conf.Positional[Path]
     """The run's folder."""

@@ -10,7 +10,7 @@ import tyro
 
 from ..envs.layouts import Maze, maze_of
 from ..errors import UserError, require_range
-from ..reports.maps import animate, draw_goals, draw_time_map, draw_trajectories, is_planar
+from ..reports.maps import animate, draw_coordinates, draw_goals, draw_time_map, draw_trajectories, is_planar
 from ..trained.evaluate import Player, PlaySettings
 from ..trained.networks import CAUTION, Forecaster
 from ..trained.video import write_video
@@ -21,7 +21,7 @@ from .flags import parse
 
 @dataclass(frozen=True)
 class Render(PlaySettings):
-    """Writes an episode for Brax's viewer and, where goals lie in a plane, pictures and a GIF from above."""
+    """Writes an episode for Brax's viewer, and pictures: from above if goals lie in a plane, or else against time."""
 
     run: tyro.conf.Positional[Path]
     """The run's folder."""
@@ -42,8 +42,6 @@ def main(arguments: Sequence[str]) -> int:
     player, out = Player(flags.run, flags), flags.out or flags.run / "render"
     player.check_fits(flags.episodes, "render")
     viewer = EpisodeViewer(player.env, player.run.act_chunk, player.episode_length, player.simulator.action_repeat)
-    if not viewer.is_possible and player.task.goal_size not in (2, 3):
-        raise UserError(f"{player.env_name} has neither a physics pipeline nor goals in a plane, so nothing to draw.")
     if flags.video and not (viewer.is_possible and player.env.sys.mj_model):
         raise UserError(f"--video draws a MuJoCo model, and {player.env_name} has none in `sys.mj_model`.")
     try:
@@ -53,19 +51,18 @@ def main(arguments: Sequence[str]) -> int:
     if viewer.is_possible:
         (out / "episode.html").write_text(viewer.html(player.run.params, flags.seed), encoding="utf-8")
         print(out / "episode.html")
-    if player.task.goal_size in (2, 3):
-        _draw_from_above(player, flags.episodes, out)
+    _draw(player, flags.episodes, out)
     if flags.video:
         print(write_video(out / "episode.mp4", viewer.episode(player.run.params, flags.seed)))
     return 0
 
 
-def _draw_from_above(player: Player, episodes: int, out: Path) -> None:
+def _draw(player: Player, episodes: int, out: Path) -> None:
     env, task, rollouts = player.env, player.task, player.play(episodes)
-    if not is_planar(task, rollouts):
-        print("The goals do not lie in a plane, so there is no picture from above.")
-        return
     title = f"{player.run.title} on {Path(player.env_name).name} after {player.run.step:,} steps"
+    if not is_planar(task, rollouts):
+        print(draw_coordinates(out / "coordinates.png", task, rollouts, player.simulator.action_repeat, title))
+        return
     print(draw_trajectories(out / "paths.png", env, task, rollouts, title))
     print(animate(out / "episodes.gif", env, task, rollouts, title))
     if maze := maze_of(env):

@@ -1,4 +1,4 @@
-"""Pictures from above, for environments whose goals lie in a plane."""
+"""Pictures of episodes: from above where goals lie in a plane, and otherwise each coordinate against time."""
 
 import itertools
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from .style import PALETTE, figure_style, find_fonts
 
 _REACHED, _MISSED = PALETTE[:2]
 _POINTS_ON_THE_LONG_SIDE = 80
-_FRAMES, _FRAMES_A_SECOND, _EPISODES_IN_A_GIF = 60, 12, 12
+_FRAMES, _FRAMES_A_SECOND, _EPISODES_IN_A_GIF, _EPISODES_IN_A_PLOT = 60, 12, 12, 4
 
 
 def is_planar(task: Task, rollouts: Rollouts) -> bool:
@@ -40,9 +40,9 @@ def draw_trajectories(file: Path, env: Env, task: Task, rollouts: Rollouts, titl
             starts, goals, rollouts.achieved, rollouts.length, reached, strict=True
         ):
             colour = _REACHED if won else _MISSED
-            axes.plot(*np.vstack([start, trajectory[:length]])[:, :2].T, color=colour, linewidth=1, alpha=0.6)
-            axes.add_patch(Circle(goal[:2], task.radius, facecolor="none", edgecolor=colour, zorder=3))
-        axes.plot(*starts[:, :2].T, "k.", zorder=4)
+            axes.plot(*_seen(env, np.vstack([start, trajectory[:length]])).T, color=colour, linewidth=1, alpha=0.6)
+            axes.add_patch(Circle(tuple(_seen(env, goal)), task.radius, facecolor="none", edgecolor=colour, zorder=3))
+        axes.plot(*_seen(env, starts).T, "k.", zorder=4)
         keys = [
             Line2D([], [], color=_REACHED, label=f"reached its goal ({reached.sum()})"),
             Line2D([], [], color=_MISSED, label=f"missed it ({(~reached).sum()})"),
@@ -54,6 +54,30 @@ def draw_trajectories(file: Path, env: Env, task: Task, rollouts: Rollouts, titl
     return file
 
 
+def draw_coordinates(file: Path, task: Task, rollouts: Rollouts, action_repeat: int, title: str) -> Path:
+    """A panel for each coordinate. Each of the first episodes has a colour, and its goal is a band in that colour."""
+    starts, goals = task.achieved(rollouts.first_observation), task.split(rollouts.first_observation)[1]
+    episodes = list(zip(starts, goals, rollouts.achieved, rollouts.length, PALETTE[:_EPISODES_IN_A_PLOT], strict=False))
+    with figure_style():
+        figure = Figure(figsize=(6, 1 + 1.5 * task.goal_size), layout="constrained")
+        panels = figure.subplots(task.goal_size, sharex=True, squeeze=False)[:, 0]
+        for index, (axes, half_width) in enumerate(zip(panels, task.half_widths, strict=True)):
+            for start, goal, trajectory, length, colour in episodes:
+                axes.plot(np.arange(length + 1) * action_repeat, [start[index], *trajectory[:length, index]], c=colour)
+                axes.axhspan(goal[index] - half_width, goal[index] + half_width, color=colour, alpha=0.2, linewidth=0)
+            axes.set_ylabel(f"state[{task.goal_indices[index]}]")
+        panels[0].set_title(f"{title}\nEach band is the goal of the episode in its colour")
+        find_fonts(panels[0].title)
+        panels[-1].set_xlabel("step")
+        figure.savefig(file, bbox_inches="tight")
+    return file
+
+
+def _seen(env: Env, points: Any) -> np.ndarray:
+    """[..., 2 or more] -> (across, down) or (x, y). A maze is drawn as its file reads, and there a row is an x."""
+    return np.asarray(points)[..., [1, 0] if maze_of(env) else [0, 1]]
+
+
 def ground_axes(figure: Figure, env: Env, title: str) -> Axes:
     """Equal axes in x and y, with the walls if there are any."""
     axes = figure.add_subplot()
@@ -61,23 +85,26 @@ def ground_axes(figure: Figure, env: Env, title: str) -> Axes:
     find_fonts(axes.title)
     if maze := maze_of(env):
         for cell in maze.layout.find(WALL):
-            x, y = (np.array(cell) - 0.5) * maze.scale
+            y, x = (np.array(cell) - 0.5) * maze.scale
             axes.add_patch(Rectangle((x, y), maze.scale, maze.scale, color="#c9c4bb", linewidth=0.3))
+        axes.set(xlabel="y", ylabel="x")
         axes.margins(0)
+        axes.invert_yaxis()
     return axes
 
 
 def animate(file: Path, env: Env, task: Task, rollouts: Rollouts, title: str) -> Path:
     """A GIF of the first episodes, until a little after the last arrival. It needs no display."""
-    goals, lengths = task.split(rollouts.first_observation)[1][:_EPISODES_IN_A_GIF, :2], rollouts.length
+    goals, lengths = _seen(env, task.split(rollouts.first_observation)[1][:_EPISODES_IN_A_GIF]), rollouts.length
+    trajectories = _seen(env, rollouts.achieved)
     ends = np.where(rollouts.inside.any(axis=1), rollouts.inside.argmax(axis=1), lengths)[: len(goals)]
     with figure_style():
         figure = Figure(figsize=(4.6, 4.6), layout="constrained")
         axes, lines = ground_axes(figure, env, title), []
-        for goal, trajectory, length, colour in zip(goals, rollouts.achieved, lengths, itertools.cycle(PALETTE)):
+        for goal, trajectory, length, colour in zip(goals, trajectories, lengths, itertools.cycle(PALETTE)):
             axes.add_patch(Circle(goal, task.radius, facecolor="none", edgecolor=colour, zorder=3))
-            (line,) = axes.plot(*trajectory[:length, :2].T, "o-", color=colour, linewidth=1, markevery=[-1])
-            lines.append((line, trajectory[:length, :2]))
+            (line,) = axes.plot(*trajectory[:length].T, "o-", color=colour, linewidth=1, markevery=[-1])
+            lines.append((line, trajectory[:length]))
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
         writer = PillowWriter(fps=_FRAMES_A_SECOND)
@@ -96,7 +123,7 @@ def draw_goals(file: Path, env: Env, maze: Maze, goals: list[dict[str, Any]], st
         figure = Figure(figsize=(5.5, 5.5), layout="constrained")
         axes = ground_axes(figure, env, f"{title}\nEach goal's occupancy, and its successes of its episodes")
         for row in goals:
-            (x, y), colour = row["goal"][:2], colormaps["RdYlBu"](0.15 + 0.7 * row["goal_occupancy"] / steps)
+            (y, x), colour = row["goal"][:2], colormaps["RdYlBu"](0.15 + 0.7 * row["goal_occupancy"] / steps)
             axes.add_patch(Rectangle((x - maze.scale / 2, y - maze.scale / 2), maze.scale, maze.scale, color=colour))
             successes = f"{round(row['success_rate'] * row['episodes'])}/{row['episodes']}"
             axes.text(x, y, f"{row['goal_occupancy']:.0f}\n{successes}", ha="center", va="center", fontsize=8)
@@ -117,8 +144,8 @@ def draw_time_map(
     with figure_style():
         figure = Figure(figsize=(6, 5.5), layout="constrained")
         axes = ground_axes(figure, env, title)
-        colours = axes.pcolormesh(x, y, times.T, cmap=colormaps["viridis_r"], vmin=0, vmax=times.filled(1).max())
-        axes.plot(*star[:2], "k*", markersize=10)
+        colours = axes.pcolormesh(y, x, times, cmap=colormaps["viridis_r"], vmin=0, vmax=times.filled(1).max())
+        axes.plot(*_seen(env, star), "k*", markersize=10)
         figure.colorbar(colours, label="median steps; white is past the horizon", shrink=0.8)
         figure.savefig(file, bbox_inches="tight")
     return file

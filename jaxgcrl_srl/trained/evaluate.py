@@ -1,5 +1,6 @@
 """Puts a stored policy into an environment, and measures it."""
 
+import functools
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -71,6 +72,8 @@ class EvalSettings(PlaySettings):
     """Number of episodes."""
     dwell: int | None = None
     """k for the exit probability and the bounds. By default the run's, and 1 for agents without one."""
+    stochastic: bool = False
+    """Sample the actions, as in training. That is the policy whose arrival times the critic forecasts."""
     by_goal: bool = False
     """Also give the success rate and goal occupancy of each goal, where episodes share goals, as in a maze."""
     save_rollouts: str | None = None
@@ -86,7 +89,7 @@ class Player:
     env: Any
     env_name: str
 
-    def __init__(self, run_dir: str | os.PathLike[str], settings: PlaySettings) -> None:
+    def __init__(self, run_dir: str | os.PathLike[str], settings: PlaySettings, stochastic: bool = False) -> None:
         self.run, self.seed = StoredRun(run_dir, settings.step, settings.agent), settings.seed
         start_platform(None)
         self.run.doubt(*unused_checkouts())
@@ -99,9 +102,14 @@ class Player:
         self.task, run = replace(Task.of(self.env), facts=self.run.task.facts), self.run.configuration.run
         self.simulator = Simulator(self.env, settings.episode_length or run.episode_length, run.action_repeat)
         self.episode_length = settings.episode_length or run.episode_length
-        self.behaviour = Behaviour(
-            lambda params, observation, _: self.run.act_chunk(params, observation), self.run.chunk
-        )
+        self.behaviour = Behaviour(self._acting(stochastic), self.run.chunk, stochastic_eval=stochastic)
+
+    def _acting(self, stochastic: bool) -> Any:
+        if not stochastic:
+            return lambda params, observation, _: self.run.act_chunk(params, observation)
+        if not self.run.configuration.is_resumable:
+            raise UserError(f"--stochastic is for the agents on our loop, and {self.run.title} runs on JaxGCRL's.")
+        return functools.partial(self.run.agent.act_chunk, self.run.task)
 
     def _make_env(self, settings: PlaySettings, name: str | None, layout: Layout | None) -> None:
         if layout and name is None:
@@ -175,7 +183,7 @@ def evaluate(run_dir: str | os.PathLike[str], **settings: Any) -> dict[str, Any]
 
 
 def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str, Any]:
-    player = Player(run_dir, settings)
+    player = Player(run_dir, settings, settings.stochastic)
     run, dwell = player.run, settings.dwell or getattr(player.run.agent, "dwell", 1)
     batches: Iterable[Rollouts] = player.batches(settings.episodes, whole=bool(settings.save_rollouts))
     if settings.save_rollouts:
@@ -187,7 +195,8 @@ def measure(run_dir: str | os.PathLike[str], settings: EvalSettings) -> dict[str
         tally.add(rollouts)
     result = {"agent": run.configuration.agent_name, "title": run.title, "env": player.env_name}
     result |= {"step": run.step, "episodes": settings.episodes, "episode_length": player.episode_length}
-    result |= {"dwell": dwell, "seed": settings.seed, **tally.scores(), "doubts": run.doubts}
+    result |= {"dwell": dwell, "seed": settings.seed, "stochastic": settings.stochastic}
+    result |= {**tally.scores(), "doubts": run.doubts}
     return result | ({"goals": by_goal(player.task, tally.outcomes)} if settings.by_goal else {})
 
 

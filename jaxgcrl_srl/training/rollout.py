@@ -39,6 +39,7 @@ class Behaviour:
     fixed_starts: bool = False
     fixed_eval: bool = False
     """An evaluation's starts and goals depend on the run's seed alone."""
+    stochastic_eval: bool = False
 
 
 @struct.dataclass
@@ -134,7 +135,7 @@ class Workers:
             before = jax.lax.cond(
                 jnp.any(age == 0), lambda: select(age == 0, simulator.reset(keys), state), lambda: state
             )
-        chunks = behaviour.act(params, before.obs, jnp.where(exploring, noise, 0.0))
+        chunks = behaviour.act(params, before.obs, jnp.where(exploring | behaviour.stochastic_eval, noise, 0.0))
         action, playing = next_action(chunks, episodes.actions, age)
         after, held = simulator.step(before, action, age)
         seen = self._record(before, action, after, held, age)
