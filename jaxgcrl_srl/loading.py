@@ -10,7 +10,8 @@ from typing import Any
 
 class _OnImport(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if name != "jaxgcrl":
+        # Once `upstream` is there, the import is its own, or comes after it.
+        if name != "jaxgcrl" or f"{__package__}.upstream" in sys.modules:
             return None
         specs = (finder.find_spec(name, path) for finder in sys.meta_path if finder is not self)
         if spec := next(filter(None, specs), None):
@@ -23,20 +24,11 @@ class _OnImport(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         _load()
 
 
-_FINDER = _OnImport()
-
-
 def load_with_jaxgcrl() -> None:
     if sys.modules.get("jaxgcrl"):
         _load()
     else:
-        sys.meta_path.insert(0, _FINDER)
-
-
-def stop_waiting() -> None:
-    """For when we import JaxGCRL ourselves."""
-    if _FINDER in sys.meta_path:
-        sys.meta_path.remove(_FINDER)
+        sys.meta_path.insert(0, _OnImport())
 
 
 def _load() -> None:

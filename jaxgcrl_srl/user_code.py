@@ -1,14 +1,12 @@
-"""Finds the user's own environments and agents, and decides whether a stored run may have them imported.
+"""Finds the user's own environments and agents.
 
 A name is registered in Python or offered by an installed package. A reference is module:Name or file.py:Name.
 """
 
-import contextlib
 import functools
 import hashlib
 import importlib
 import importlib.util
-import os
 import re
 import sys
 from collections.abc import Container, Iterable
@@ -115,7 +113,7 @@ def load(reference: str) -> Any:
 
 def _import_file(path: Path) -> ModuleType:
     """Under a name of its own, since the file's may be an installed module's, and again once it has been edited."""
-    name = f"{path.stem}_{_digest(str(path), path.read_bytes().hex())[:8]}"
+    name = f"{path.stem}_{digest(str(path), path.read_bytes().hex())[:8]}"
     if name not in sys.modules:
         spec: Any = importlib.util.spec_from_file_location(name, path)
         sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -128,47 +126,5 @@ def _import_file(path: Path) -> ModuleType:
     return sys.modules[name]
 
 
-def remember(reference: str, arguments: str | None = None) -> None:
-    """Notes, outside any run's folder, that this user has trained with this code."""
-    if ":" in reference:
-        with contextlib.suppress(OSError):
-            _mark(reference, arguments).parent.mkdir(parents=True, exist_ok=True)
-            _mark(reference, arguments).touch()
-
-
-def has_trained_with(reference: str, arguments: str | None) -> bool:
-    return os.path.exists(_mark(reference, arguments))  # noqa: PTH110  (unlike Path.exists, it never raises)
-
-
-def check_trusted(reference: str, arguments: str | None, folder: Path, option: str) -> None:
-    """Refuses code that a run's folder names, unless this user has trained with it.
-
-    An environment that is a plain module:Name needs no such note, if it is neither in the folder nor Python's own.
-    """
-    if ":" not in reference or is_robot(reference) or has_trained_with(reference, arguments):
-        return
-    if option == "--agent" or arguments or not _is_ordinary_module(reference, folder):
-        given = option + (" and --env-args" if arguments else "")
-        raise UserError(f"the run's config.json asks to run {reference}. If you trust that code, pass it as {given}.")
-
-
-def _is_ordinary_module(reference: str, folder: Path) -> bool:
-    module, _, attribute = reference.partition(":")
-    parts = module.split(".")
-    if is_file(reference) or not all(part.isidentifier() for part in parts):
-        return False
-    places = (Path.cwd().joinpath(*parts[:count]).resolve() for count in range(1, len(parts) + 1))
-    is_pythons = sys.stdlib_module_names & {parts[0], *attribute.split(".")[:-1]}
-    return not is_pythons and not any(place.is_relative_to(folder.resolve()) for place in places)
-
-
-def _mark(reference: str, arguments: str | None) -> Path:
-    """A module's name can mean another file in another working folder, so that is part of what was trusted."""
-    root = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state")
-    package = reference.partition(":")[0].partition(".")[0]
-    is_local = not is_file(reference) and any(map(os.path.exists, (package, f"{package}.py")))
-    return root / "jaxgcrl-srl" / "trusted" / _digest(absolute(reference), arguments, Path.cwd() if is_local else "")
-
-
-def _digest(*parts: object) -> str:
+def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -25,7 +25,7 @@ import pytest
 
 from jaxgcrl_srl import cli, train
 from jaxgcrl_srl.agents.registry import USER_AGENTS
-from jaxgcrl_srl.envs.registry import USER_ENVS
+from jaxgcrl_srl.envs.from_python import USER_ENVS
 from jaxgcrl_srl.runs.loop_runner import LoopRunner
 
 cli.tune_process()

@@ -22,7 +22,7 @@ from jaxgcrl_srl.store import checkpoints as checkpoint_module
 from jaxgcrl_srl.store import lock, tensor_files
 from jaxgcrl_srl.sweeps import local, slurm
 from jaxgcrl_srl.sweeps.job import Job
-from jaxgcrl_srl.training import devices
+from jaxgcrl_srl.training import devices, machine
 
 STORED = Path(__file__).parent / "stored_runs" / "bdd077b" / "srl"
 
@@ -89,7 +89,7 @@ def test_the_memory_is_the_control_groups(tmp_path, line, file):
     for name, text in files.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
-    assert devices.host_memory(tmp_path) == 12345
+    assert machine.host_memory(tmp_path) == 12345
 
 
 def test_without_flock_a_live_holder_keeps_others_out_and_a_killed_one_does_not(monkeypatch):
@@ -111,9 +111,9 @@ def test_a_cuda_build_with_no_gpu_runs_on_the_cpu_unless_a_gpu_was_asked_for(mon
         raise RuntimeError("Unable to initialize backend 'cuda': no visible GPU\nmore")
 
     monkeypatch.setattr(jax, "devices", no_gpu)
-    assert devices.start_platform(None) == "cpu"
+    assert machine.start_platform(None) == "cpu"
     with pytest.raises(UserError, match="no visible GPU"):
-        devices.start_platform("gpu")
+        machine.start_platform("gpu")
 
 
 def test_compare_finds_gpus_under_a_cuda_jaxlib_and_insists_on_them(jaxgcrl, monkeypatch):

@@ -18,7 +18,7 @@ from safetensors.numpy import load_file
 
 from jaxgcrl_srl import cli, load_policy, make_env
 from jaxgcrl_srl.errors import UserError
-from jaxgcrl_srl.training import devices
+from jaxgcrl_srl.training import machine
 from jaxgcrl_srl.training.devices import REPEATED, SPLIT
 from jaxgcrl_srl.training.trainer import Trainer
 
@@ -159,13 +159,13 @@ def test_a_gpu_that_is_newer_than_jax_is_told_the_install(monkeypatch, capabilit
     gpu = types.SimpleNamespace(name="cuda(id=0)", compute_capability=capability, device_kind="RTX 5090")
     monkeypatch.setattr(jax, "__version__", version)
     with pytest.raises(UserError, match=r"RTX 5090.*Python 3.13") if is_refused else contextlib.nullcontext():
-        devices.check_can_compile(gpu)
+        machine.check_can_compile(gpu)
 
 
 @pytest.mark.parametrize(("given", "fraction"), [({}, "0.9"), ({"XLA_CLIENT_MEM_FRACTION": "0.5"}, None)])
 def test_a_command_takes_a_gpus_memory_as_it_needs_it_unless_told_otherwise(monkeypatch, given, fraction):
     monkeypatch.setattr(os, "environ", dict(given))
-    devices.share_gpu_memory()
+    machine.share_gpu_memory()
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
     assert os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION") == fraction
 

@@ -19,8 +19,9 @@ from toys import Point
 from jaxgcrl_srl import UserError, make_env
 from jaxgcrl_srl.envs import agreement
 from jaxgcrl_srl.envs.fast_physics import describe_physics
+from jaxgcrl_srl.envs.from_python import USER_ENVS
 from jaxgcrl_srl.envs.identity import identity_of
-from jaxgcrl_srl.envs.registry import USER_ENVS, ready
+from jaxgcrl_srl.envs.registry import ready
 from jaxgcrl_srl.reports.figures import plates
 from jaxgcrl_srl.reports.reading import read_study
 from jaxgcrl_srl.reports.style import Style

@@ -20,7 +20,7 @@ from ..errors import RunError, UserError, unknown_name
 from ..runs.signals import Stopped, leave_soon_after_ctrl_c, stop_with_the_parent
 from ..settings.fields import fields_of
 from ..settings.run import RunSettings
-from ..training.devices import share_gpu_memory
+from ..training.machine import share_gpu_memory
 from ..upstream.compile_cache import use_compile_cache
 from . import jobs
 from .flags import setting_of

@@ -21,7 +21,7 @@ from ..runs.train import prepare, train
 from ..settings.configuration import package_versions
 from ..store.checkpoints import stored_params
 from ..store.folder import RunFolder
-from ..training.devices import describe_cores, host_memory
+from ..training.machine import describe_cores, host_memory
 from ..training.trainer import Trainer
 from .flags import train_flags, words_by_setting
 

@@ -7,9 +7,12 @@ our choice of simulator, since Brax's is traced.
 import dataclasses
 import hashlib
 import importlib.metadata
+import inspect
 import re
+import sysconfig
 import types
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -146,3 +149,20 @@ def array_digest(value: Any) -> str:
 
 def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def source_of(env: Env) -> dict[str, str | None]:
+    """Where the environment's code came from: its class, the package or file, and that file's checksum."""
+    if isinstance(env, RobotTask):
+        return {"class": RobotTask.__name__, "file": env.file_name, "sha256": env.file.checksum}
+    robot = getattr(env, "unwrapped", env)
+    robot = getattr(robot, "foreign", robot)
+    kind = getattr(robot, "braxs_class", type(robot))
+    try:
+        file = Path(inspect.getfile(kind))
+        checksum = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
+    except (TypeError, OSError):
+        return {"class": kind.__qualname__, "file": None, "sha256": None}
+    packages = Path(sysconfig.get_path("purelib"))
+    place = f"installed {file.relative_to(packages)}" if file.is_relative_to(packages) else str(file)
+    return {"class": kind.__qualname__, "file": place, "sha256": checksum}

@@ -1,13 +1,11 @@
 """From a name to an environment."""
 
 import functools
-import hashlib
 import inspect
 import json
 import math
 import os
 import re
-import sysconfig
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,19 +17,17 @@ from brax.envs import Env
 from ..errors import UserError, describe, unknown_name
 from ..upstream.goal_tests import corrections
 from ..upstream.hook import announce_envs
-from ..user_code import Registry, in_its_own_case, is_robot, snake_case
+from ..user_code import in_its_own_case, is_robot
 from .adapters import NOT_JAX, adapted, without_auto_reset
 from .agreement import accelerated
 from .built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS, Entry
 from .checks import check_env
-from .fast_physics import copied, with_physics
-from .layouts import BALL, WALL, Layout, make_maze, maze_of
+from .fast_physics import with_physics
+from .from_python import USER_ENVS, Built
+from .layouts import BALL, WALL, Layout, make_maze
 from .maze_file import read_maze
 from .robot import RobotTask
 
-USER_ENVS = Registry("jaxgcrl_srl.envs")
-# We set these on an environment ourselves.
-_OUR_MARKS = ("resets_itself", "keeps_braxs_step", "_unserved")
 MazeSource = str | os.PathLike[str] | Layout | None
 
 
@@ -55,36 +51,6 @@ def register_env(name: str, factory: Callable[..., Env]) -> None:
         raise UserError(f"register_env takes the class of {name!r}, or a function that builds it, not an instance.")
     USER_ENVS.registered[name] = factory
     announce_envs(env_names(), make_env)
-
-
-def env_settings(env: Any, env_args: Any, suffix: str = "") -> dict[str, Any]:
-    """The settings that name an environment. A class, function or object is registered, under a name made from its."""
-    if isinstance(env, str | os.PathLike):
-        return {"env": os.fspath(env)}
-    if isinstance(env, type) or not hasattr(env, "step"):
-        if not callable(env):
-            raise UserError(f"{env!r} is no environment: it has no `step`. See docs/own-environments.md.")
-        name = f"my_{snake_case(getattr(getattr(env, 'func', env), '__name__', 'env'))}{suffix}"
-        USER_ENVS.registered[name] = env
-        return {"env": name}
-    if env_args:
-        raise UserError("env_args is for a class or a function. This environment is an object, and is built already.")
-    # A copy, so that a run keeps the object as it was, whatever the caller does to it next.
-    name, kept, maze = f"my_{snake_case(type(env).__name__)}{suffix}", copied(env), maze_of(env)
-    USER_ENVS.registered[name] = _Built(kept)
-    # Its plain attributes stand for its arguments, in messages and in a report's titles.
-    attributes = {**getattr(getattr(env, "unwrapped", env), "__dict__", {}), **getattr(env, "__dict__", {})}
-    plain = {key: value for key, value in attributes.items() if isinstance(value, int | float | str)}
-    layout = {"maze": maze.layout.rows, "maze_size_scaling": maze.scale} if maze else {}
-    return {"env": name, "env_args": json.dumps({key: plain[key] for key in plain if key not in _OUR_MARKS} | layout)}
-
-
-@dataclass(frozen=True)
-class _Built:
-    env: Env
-
-    def __call__(self, **_: Any) -> Env:
-        return copied(self.env)
 
 
 @dataclass(frozen=True)
@@ -133,7 +99,7 @@ class EnvSpec:
 
     @property
     def is_object(self) -> bool:
-        return isinstance(USER_ENVS.find(self.name, self.identity), _Built) if ":" not in self.name else False
+        return isinstance(USER_ENVS.find(self.name, self.identity), Built) if ":" not in self.name else False
 
 
 def make_env(
@@ -240,20 +206,3 @@ def _layout(name: str, entry: Entry, maze_file: MazeSource) -> Layout:
     if name == "ant_ball_maze" and not layout.find(BALL):
         raise UserError("the maze has no ball. Mark the cell where it starts with B.")
     return layout
-
-
-def source_of(env: Env) -> dict[str, str | None]:
-    """Where the environment's code came from: its class, the package or file, and that file's checksum."""
-    if isinstance(env, RobotTask):
-        return {"class": RobotTask.__name__, "file": env.file_name, "sha256": env.file.checksum}
-    robot = getattr(env, "unwrapped", env)
-    robot = getattr(robot, "foreign", robot)
-    kind = getattr(robot, "braxs_class", type(robot))
-    try:
-        file = Path(inspect.getfile(kind))
-        checksum = hashlib.sha256(file.read_bytes()).hexdigest()[:16]
-    except (TypeError, OSError):
-        return {"class": kind.__qualname__, "file": None, "sha256": None}
-    packages = Path(sysconfig.get_path("purelib"))
-    place = f"installed {file.relative_to(packages)}" if file.is_relative_to(packages) else str(file)
-    return {"class": kind.__qualname__, "file": place, "sha256": checksum}

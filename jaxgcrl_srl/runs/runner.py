@@ -12,7 +12,7 @@ from typing import Any
 
 from brax.envs import Env
 
-from .. import user_code
+from .. import trust
 from ..envs.robot import RobotTask
 from ..envs.task import Task
 from ..errors import RunError
@@ -57,10 +57,10 @@ class Runner:
             largest_of_all_processes(0)
             # Again, now that no other process can be starting a run here.
             config |= _kept_records(self.configuration.check_continues(self.folder, config), config)
-            user_code.remember(config["agent"])
+            trust.remember(config["agent"])
             envs = {"env": self.train_env} | ({"eval_env": self.eval_env} if config["eval_env"] else {})
             for name, env in envs.items():
-                user_code.remember(config[name], config["env_args"])
+                trust.remember(config[name], config["env_args"])
                 if isinstance(env, RobotTask):
                     self.folder.keep_robot(name, config[name], env.file.files(Path(config[name]).name))
             try:

@@ -11,14 +11,16 @@ import jax
 from brax.envs import Env
 
 from ..agents.registry import agent_name, find_agent
-from ..envs.registry import EnvSpec, env_settings
+from ..envs.from_python import env_settings
+from ..envs.registry import EnvSpec
 from ..settings.configuration import Build, Configuration
 from ..settings.merge import resolve
 from ..settings.run import RunSettings
 from ..store.folder import RunFolder
 from ..store.migrations import Config
 from ..training.algorithm import Metrics
-from ..training.devices import is_first_process, join_processes, offer_cpu_devices, start_platform
+from ..training.devices import is_first_process, join_processes
+from ..training.machine import offer_cpu_devices, start_platform
 from .jaxgcrl_runner import JaxGCRLRunner
 from .loop_runner import LoopRunner
 from .runner import Callback

@@ -18,9 +18,10 @@ from ..agents.registry import find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
 from ..envs.fast_physics import definitions_of
-from ..envs.identity import are_same, identity_of, stack
+from ..envs.from_python import USER_ENVS
+from ..envs.identity import are_same, identity_of, source_of, stack
 from ..envs.layouts import Layout
-from ..envs.registry import USER_ENVS, EnvSpec, is_maze, source_of
+from ..envs.registry import EnvSpec, is_maze
 from ..envs.robot import RobotTask
 from ..envs.task import SIZES, Facts, Task
 from ..errors import UserError, flag

@@ -1,23 +1,20 @@
 """Settings by name: their help, their types, and what other tools call them."""
 
-import ast
 import contextlib
 import dataclasses
 import decimal
 import functools
 import inspect
-import itertools
 import json
 import numbers
 import os
-import re
 import reprlib
-import textwrap
 import types
 import typing
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple
 
+import docstring_parser
 import numpy as np
 
 from ..agents.registry import BUILT_IN_AGENTS
@@ -77,14 +74,12 @@ def fields_of(settings: type) -> dict[str, Field]:
 @functools.cache
 def _help_texts(settings: type) -> dict[str, str]:
     """The string under each field, or its line in the class's docstring, where JaxGCRL has them."""
-    texts = dict(re.findall(r"^\s*(\w+): (.+)$", settings.__doc__ or "", re.MULTILINE))
-    with contextlib.suppress(OSError, TypeError):
-        definition: Any = ast.parse(textwrap.dedent(inspect.getsource(settings))).body[0]
-        for line, following in itertools.pairwise(definition.body):
-            text = getattr(following, "value", None) if isinstance(following, ast.Expr) else None
-            if isinstance(line, ast.AnnAssign) and isinstance(text, ast.Constant):
-                texts[ast.unparse(line.target)] = str(text.value)
-    return texts
+    # A class that was typed at a prompt has no source.
+    with contextlib.suppress(TypeError):
+        return {
+            field.arg_name: field.description or "" for field in docstring_parser.parse_from_object(settings).params
+        }
+    return {}
 
 
 def defaults_of(*kinds: type) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import user_code
+from .. import trust, user_code
 from ..agents.actor_critic import ActorCritic
 from ..agents.presets import preset_of
 from ..agents.registry import BUILT_IN_AGENTS, find_agent
@@ -176,9 +176,9 @@ def check_code_is_trusted(stored: Config, given: Config, folder: Path) -> None:
     arguments = None if "env_args" in given else stored.get("env_args")
     for name in _NAMES_OF_CODE:
         reference = given.get(name, stored.get(name))
-        has_moved = name in given and stored.get(name) and user_code.has_trained_with(stored[name], arguments)
+        has_moved = name in given and stored.get(name) and trust.has_trained_with(stored[name], arguments)
         if reference and (name not in given or (name != "agent" and arguments and not has_moved)):
-            user_code.check_trusted(str(reference), None if name == "agent" else arguments, folder, flag(name))
+            trust.check_trusted(str(reference), None if name == "agent" else arguments, folder, flag(name))
 
 
 def _check_known(settings: Config, agent: type, hint: str) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import UserError
 from ..runs.signals import PARENT, Stopped, StopRequests
-from ..training.devices import MEMORY_FRACTIONS, gpu_names, host_memory, usable_cores
+from ..training.machine import MEMORY_FRACTIONS, gpu_names, host_memory, usable_cores
 from .job import Job
 
 _POLL_SECONDS = 0.2

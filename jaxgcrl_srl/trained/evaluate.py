@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..envs.built_in import maze_file_env
+from ..envs.from_python import env_settings
 from ..envs.layouts import GOAL, START, WALL, Layout, maze_of
 from ..envs.maze_file import read_maze
-from ..envs.registry import env_settings
 from ..envs.task import Task
 from ..errors import RunError, UserError, require_range
 from ..settings.fields import canonical, fields_of, typed, unknown_setting
 from ..survival.bounds import arrival_times, bounds_of, exit_counts
-from ..training.devices import Devices, host_memory, start_platform
+from ..training.devices import Devices
 from ..training.evaluation import Arrivals, Outcomes, Rollouts, by_goal, dwell_in_steps
+from ..training.machine import host_memory, start_platform
 from ..training.rollout import Behaviour, Workers
 from ..training.simulator import Simulator
 from ..upstream.importing import unused_checkouts

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from brax.envs import Env
 
-from .. import user_code
+from .. import trust, user_code
 from ..agents.registry import agent_name, find_agent
 from ..envs.built_in import BUILT_IN_ENVS, MAZE_FILE_ENVS
 from ..envs.checks import check_same_task
@@ -35,7 +35,7 @@ class StoredRun:
         self.folder = RunFolder(run_dir)
         config = self.folder.with_kept_robots(self.folder.config())
         if agent is None:
-            user_code.check_trusted(str(config.get("agent")), None, self.folder.path, "--agent")
+            trust.check_trusted(str(config.get("agent")), None, self.folder.path, "--agent")
         name = str(config.get("agent")) if agent is None else agent_name(agent)
         find_agent(name, "If the run is of your own agent, name its class with --agent.")
         try:
@@ -81,10 +81,8 @@ class StoredRun:
         specs = sorted((own, self.configuration.training), key=lambda spec: spec.name != name)
         stored = next((spec for spec in specs if short_name(spec.name) == short_name(name)), EnvSpec(name))
         arguments = stored.arguments if env_args is None else json_object("env_args", env_args)
-        if not is_named or (
-            env_args is None and arguments and not user_code.has_trained_with(stored.name, run.env_args)
-        ):
-            user_code.check_trusted(name, run.env_args if arguments else None, self.folder.path, "--env")
+        if not is_named or (env_args is None and arguments and not trust.has_trained_with(stored.name, run.env_args)):
+            trust.check_trusted(name, run.env_args if arguments else None, self.folder.path, "--env")
         layout = layout or (stored.maze or self.configuration.training.maze if name in MAZE_FILE_ENVS else None)
         scale = run.maze_size_scaling if scale is None and is_maze(name) else scale
         identity = None if is_named else own.identity

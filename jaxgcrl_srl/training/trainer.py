@@ -23,8 +23,9 @@ from ..envs.facts import task_of
 from ..envs.task import Facts, Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
-from .devices import MEMORY_FRACTIONS, REPEATED, SPLIT, Devices, host_memory, to_host
+from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts
+from .machine import MEMORY_FRACTIONS, host_memory
 from .rollout import Behaviour, Episodes, Workers, key_of
 from .simulator import Simulator
 

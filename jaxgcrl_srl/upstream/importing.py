@@ -13,11 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..loading import stop_waiting
-
 
 def import_jaxgcrl() -> None:
-    stop_waiting()
     if importlib.util.find_spec("fcntl") is None:
         raise ModuleNotFoundError("on Windows, jaxgcrl-srl runs under WSL 2: `wsl --install`.", name="fcntl")
     if importlib.util.find_spec("jaxgcrl") is None:
