@@ -14,7 +14,8 @@ from brax.envs import Env
 
 from ..envs.agreement import compare_steps
 from ..envs.fast_physics import describe_physics, takes_our_step
-from ..envs.registry import make_env, source_of
+from ..envs.identity import source_of
+from ..envs.registry import make_env
 from ..runs.display import duration, size
 from ..runs.estimate import PROCESS_BYTES, measure
 from ..runs.train import prepare, train

@@ -177,7 +177,7 @@ def _without_force_limits(model: Any) -> Any:
 
 
 def _check_agrees(model: Any) -> None:
-    """Refuses the features that tests/test_mujoco.py does not compare with MJX."""
+    """Refuses the features that tests/physics/test_mujoco.py does not compare with MJX."""
     touching = {*np.flatnonzero(model.geom_contype | model.geom_conaffinity), *model.pair_geom1, *model.pair_geom2}
     shapes = {mujoco.mjtGeom(model.geom_type[geom]).name.removeprefix("mjGEOM_").lower() for geom in touching}
     numerics, options = {model.numeric(number).name for number in range(model.nnumeric)}, model.opt

@@ -76,9 +76,8 @@ def _help_texts(settings: type) -> dict[str, str]:
     """The string under each field, or its line in the class's docstring, where JaxGCRL has them."""
     # A class that was typed at a prompt has no source.
     with contextlib.suppress(TypeError):
-        return {
-            field.arg_name: field.description or "" for field in docstring_parser.parse_from_object(settings).params
-        }
+        documented = docstring_parser.parse_from_object(settings).params
+        return {field.arg_name: field.description or "" for field in documented}
     return {}
 
 
