@@ -11,6 +11,9 @@ from jaxgcrl_srl.cli.flags import train_flags
 from jaxgcrl_srl.settings.merge import resolve
 from jaxgcrl_srl.store.checkpoints import Checkpoints
 
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored_runs"
+BELLMAN, HEXAPOD = ROOT / "examples" / "bellman.py", ROOT / "examples" / "hexapod.xml"
 # One tiny run that most tests share, so that it is compiled once.
 TOY = "--env toys:Point --preset smoke --depth 1"
 _TIMINGS = ("training/sps", "training/walltime", "eval/epoch_eval_time", "training/seeds_together")
@@ -62,3 +65,23 @@ def wait_until(condition, process=None, seconds=300, pause=0.001):
         assert process is None or process.poll() is None, process.communicate()[0]
         assert time.monotonic() < deadline
         time.sleep(pause)
+
+
+def write_run(name, agent, seed, score, steps=(50, 100), **settings):
+    folder = Path("grid", name, str(seed))
+    folder.mkdir(parents=True)
+    config = {"format_version": 1, "agent": agent, "env": "ant", "seed": seed, "total_env_steps": 100, "depth": 8}
+    (folder / "config.json").write_text(json.dumps(config | {"planned_steps": 100, "run_dir": name} | settings))
+    scores = {"eval/episode_success_any": score / 100, "eval/episode_success": score, "eval/exit_probability": 0.5}
+    lines = (json.dumps({"step": step, "training/walltime": step + seed, **scores}) + "\n" for step in steps)
+    (folder / "metrics.jsonl").write_text("".join(lines))
+
+
+def report(jaxgcrl, flags=""):
+    return json.loads(jaxgcrl(f"report grid --json {flags}").out)
+
+
+def rewrite(run, **metrics):
+    """With these values of each metric, one for each evaluation."""
+    lines = [row | {f"eval/{name}": values[n] for name, values in metrics.items()} for n, row in enumerate(rows(run))]
+    Path(run, "metrics.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))

@@ -11,12 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import configured
+from helpers import ROOT, configured
 
 from jaxgcrl_srl import load_policy
 from jaxgcrl_srl.cli.flags import parse
 
-ROOT = Path(__file__).parents[1]
 # On one worker, so that each finds what the last one compiled.
 shares_programs = pytest.mark.xdist_group("examples")
 

@@ -159,3 +159,14 @@ class Gym:
 
     def reset(self, seed=None):
         return [0.0], {}
+
+
+def with_goal_parts(achieved, desired):
+    class Parts(Point):
+        def reset(self, rng):
+            return super().reset(rng).replace(obs={"achieved_goal": achieved, "desired_goal": desired})
+
+        def step(self, state, action):
+            return state
+
+    return Parts()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import configured
+from helpers import BELLMAN, configured
 from jaxgcrl.envs.manipulation.arm_push_easy import ArmPushEasy
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, load_critic, load_policy, register_env, train
@@ -21,7 +21,6 @@ EXTENSIONS = {"chunk": 3, "backup": 2, "anneal_steps": 2, "relative_goals": True
 EXTENSIONS |= dict.fromkeys(("future_discounting", "termination_critic", "impulse_cost", "smoothness_cost"), 0.5)
 EXTENSIONS |= dict.fromkeys(("explore_goals", "commanded_share"), 0.5)
 FOR_EVERY_TASK = {"--backup", "--explore-goals", "--commanded-share", "--relative-goals", "--termination-critic"}
-BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
 
 
 def program_of(agent):

@@ -4,19 +4,17 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from helpers import rows, start
+from helpers import BELLMAN, rows, start
 from jaxgcrl.utils.config import RunConfig
 from toys import Point, Ring
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL
 from jaxgcrl_srl.envs.task import Task
 
-BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
 SMALL = {"depth": 1, "h_dim": 24, "repr_dim": 8, "batch_size": 64, "unroll_length": 20, "discounting": 0.9}
 SMALL |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
 SMALL |= {"min_replay_size": 20, "max_replay_size": 400, "policy_lr": 3e-3, "critic_lr": 3e-3, "alpha_lr": 1e-2}

@@ -11,8 +11,8 @@ import pytest
 from brax.envs import Env, PipelineEnv, State
 from brax.envs.wrappers.training import AutoResetWrapper, VmapWrapper
 from brax.io import mjcf
-from helpers import rows
-from toys import Foreign, Point
+from helpers import STORED, rows
+from toys import Foreign, Point, with_goal_parts
 
 from jaxgcrl_srl import UserError, evaluate, load_critic, load_policy, train
 from jaxgcrl_srl.envs.episodes import AsBraxEpisodes, EpisodeRules
@@ -24,7 +24,7 @@ from jaxgcrl_srl.training.probe import _uncovered_ranges
 from jaxgcrl_srl.training.rollout import Behaviour, Workers
 from jaxgcrl_srl.training.simulator import Simulator
 
-SMOKE, STORED = {"preset": "smoke", "depth": 1}, Path(__file__).parent / "stored_runs"
+SMOKE = {"preset": "smoke", "depth": 1}
 LENGTH, COPIES = 12, 64
 
 
@@ -109,17 +109,6 @@ def test_jaxgcrls_crl_is_scored_on_the_same_episodes_as_srl_and_ranked(jaxgcrl):
     (comparison,) = json.loads(jaxgcrl("report runs --json").out)["comparisons"]
     assert (comparison["baseline"], comparison["goal_occupancy"]) == ("CRL", 0.5)
     assert Path("runs/figures/arrival.png").exists()
-
-
-def with_goal_parts(achieved, desired):
-    class Parts(Point):
-        def reset(self, rng):
-            return super().reset(rng).replace(obs={"achieved_goal": achieved, "desired_goal": desired})
-
-        def step(self, state, action):
-            return state
-
-    return Parts()
 
 
 def test_a_goals_parts_are_matched_by_their_keys():

@@ -8,14 +8,13 @@ import jax
 import mujoco
 import numpy as np
 import pytest
-from helpers import assert_same_state, rows
+from helpers import HEXAPOD, assert_same_state, rows
 from mujoco import mjx
 
 from jaxgcrl_srl import UserError, make_env
 from jaxgcrl_srl.envs.robot_file import RobotFile
 from jaxgcrl_srl.trained.viewer import EpisodeViewer
 
-HEXAPOD = Path(__file__).parents[1] / "examples/hexapod.xml"
 BODY = """
 <body name="torso" pos="0 0 2" {turn}><freejoint/><geom type="box" size=".2 .1 .05"/><site name="top"/>
   <body><joint name="hip" axis="0 1 0" range="10 40"/><geom size=".05" pos="0 0 -.25"/></body>

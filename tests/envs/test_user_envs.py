@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
-from helpers import rows
+from helpers import ROOT, rows
 from jaxgcrl.utils import env as jaxgcrl_env
 from toys import Foreign, Point, Swapped
 
@@ -19,7 +19,7 @@ from jaxgcrl_srl.training.probe import probe
 
 @pytest.mark.slow
 def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
-    page = (Path(__file__).parents[1] / "docs" / "own-environments.md").read_text()
+    page = (ROOT / "docs" / "own-environments.md").read_text()
     Path("puck.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
     printed = jaxgcrl(re.search(r"^jaxgcrl (train --env puck.py:.*)", page, re.MULTILINE)[1])
     assert "warning" not in printed.err

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import configured, rows
+from helpers import configured, report, rewrite, rows, write_run
 
 from jaxgcrl_srl.reports.figures import plates
 from jaxgcrl_srl.reports.reading import read_study
@@ -17,16 +17,6 @@ from jaxgcrl_srl.reports.style import Style
 from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.store.migrations import FORMAT_VERSION
 from jaxgcrl_srl.training.evaluation import Arrivals
-
-
-def write_run(name, agent, seed, score, steps=(50, 100), **settings):
-    folder = Path("grid", name, str(seed))
-    folder.mkdir(parents=True)
-    config = {"format_version": 1, "agent": agent, "env": "ant", "seed": seed, "total_env_steps": 100, "depth": 8}
-    (folder / "config.json").write_text(json.dumps(config | {"planned_steps": 100, "run_dir": name} | settings))
-    scores = {"eval/episode_success_any": score / 100, "eval/episode_success": score, "eval/exit_probability": 0.5}
-    lines = (json.dumps({"step": step, "training/walltime": step + seed, **scores}) + "\n" for step in steps)
-    (folder / "metrics.jsonl").write_text("".join(lines))
 
 
 def test_statistics_by_hand():
@@ -193,16 +183,6 @@ def test_no_character_is_drawn_as_a_box(jaxgcrl, recwarn):
     write_run("a", "srl", 0, 10, env="лабиринт_迷路_\U00013000")
     jaxgcrl("report grid")
     assert not [warning for warning in recwarn if "missing from" in str(warning.message)]
-
-
-def report(jaxgcrl, flags=""):
-    return json.loads(jaxgcrl(f"report grid --json {flags}").out)
-
-
-def rewrite(run, **metrics):
-    """With these values of each metric, one for each evaluation."""
-    lines = [row | {f"eval/{name}": values[n] for name, values in metrics.items()} for n, row in enumerate(rows(run))]
-    Path(run, "metrics.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
 
 
 def test_every_table_has_the_mean_and_deviation_and_the_settings_that_differ(jaxgcrl):

@@ -14,10 +14,8 @@ import numpy as np
 import pytest
 from brax.envs import State
 from flax import struct
-from helpers import rows
-from test_episodes import with_goal_parts
-from test_report import report, rewrite, write_run
-from toys import Mislabelled, Point, Swapped
+from helpers import STORED, report, rewrite, rows, write_run
+from toys import Mislabelled, Point, Swapped, with_goal_parts
 
 from jaxgcrl_srl import RunError, UserError, evaluate, make_env, survival, train
 from jaxgcrl_srl.cli.report import show_report
@@ -26,7 +24,7 @@ from jaxgcrl_srl.reports.figures import plates
 from jaxgcrl_srl.reports.reading import read_study
 from jaxgcrl_srl.reports.style import Style
 
-SMOKE, STORED = {"preset": "smoke", "depth": 1}, Path(__file__).parent / "stored_runs"
+SMOKE = {"preset": "smoke", "depth": 1}
 
 
 class Belt(Point):

@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import TOY, checkpoints, snapshot
+from helpers import ROOT, TOY, checkpoints, snapshot
 from safetensors.numpy import load_file
 
 from jaxgcrl_srl import UserError
@@ -24,7 +24,7 @@ from jaxgcrl_srl.sweeps import local, slurm
 from jaxgcrl_srl.sweeps.job import Job
 from jaxgcrl_srl.training import devices, machine
 
-STORED = Path(__file__).parent / "stored_runs" / "bdd077b" / "srl"
+STORED = ROOT / "tests" / "stored_runs" / "bdd077b" / "srl"
 
 
 @pytest.mark.parametrize(

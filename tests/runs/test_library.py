@@ -13,14 +13,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import TOY, assert_same_state, configured, rows, untimed, untimed_rows
+from helpers import BELLMAN, TOY, assert_same_state, configured, rows, untimed, untimed_rows
 from toys import Point
 
 from jaxgcrl_srl import SRL, Stopped, UserError, evaluate, load_critic, load_policy, register_agent, train
 from jaxgcrl_srl.runs.signals import STOP_SIGNALS
 
 SMOKE = {"preset": "smoke", "depth": 1}
-BELLMAN = Path(__file__).parents[1] / "examples" / "bellman.py"
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from unittest.mock import Mock, call
 import pytest
 import wandb
 import yaml
-from helpers import TOY, configured, rows
+from helpers import ROOT, TOY, configured, rows
 
 from jaxgcrl_srl import Stopped
 from jaxgcrl_srl.runs import wandb_mirror
@@ -97,7 +97,7 @@ def test_each_trial_of_a_sweep_has_its_own_folder_and_the_sweeps_id(jaxgcrl, mon
         folder = Path("runs/run_srl_toys_Point_s_0", trial)
         assert json.loads((folder / "config.json").read_text())["wandb_id"] == trial
         assert list(folder.glob(f"wandb/offline-run-*/run-{trial}.wandb"))
-    sweep = yaml.safe_load((Path(__file__).parents[1] / "examples" / "sweep.yaml").read_text())
+    sweep = yaml.safe_load((ROOT / "examples" / "sweep.yaml").read_text())
     values = {name: parameter["values"][-1] for name, parameter in sweep["parameters"].items()}
     last = configured([*sweep["command"][3:-1], *(f"--{name}={value}" for name, value in values.items())])
     assert values.items() <= (vars(last.run) | vars(last.agent)).items()

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TOY, configured, rows
+from helpers import STORED, TOY, configured, rows
 from toys import Point
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, UserError, evaluate, load_policy, train
@@ -21,7 +21,6 @@ from jaxgcrl_srl.errors import require_order, require_range
 from jaxgcrl_srl.training.trainer import Trainer
 
 SMOKE = {"preset": "smoke", "depth": 1}
-STORED = Path(__file__).parent / "stored_runs"
 
 
 def test_an_instance_gets_the_preset_for_all_that_it_was_not_given(planned):

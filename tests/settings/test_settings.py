@@ -7,8 +7,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from helpers import TOY, configured
-from test_robots import HEXAPOD
+from helpers import HEXAPOD, TOY, configured
 
 from jaxgcrl_srl import UserError, make_env
 from jaxgcrl_srl.sweeps.slurm import Slurm

@@ -7,14 +7,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import rows, snapshot, untimed
+from helpers import STORED, rows, snapshot, untimed
 
 from jaxgcrl_srl import evaluate, load_critic, load_policy
 from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.store.old_runs import with_scaled_map
 from jaxgcrl_srl.trained.stored import StoredRun
 
-STORED = Path(__file__).parent / "stored_runs"
 RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(STORED.glob("*/answers.json"))}
 
 

@@ -5,12 +5,12 @@ import importlib.metadata
 import runpy
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import ROOT
 from lifelines import KaplanMeierFitter
 
 import jaxgcrl_srl
@@ -20,7 +20,7 @@ from jaxgcrl_srl.settings.configuration import package_versions
 from jaxgcrl_srl.survival import TemporalBasisHead, bin_edges, occupancy_bounds, sample_goal_sequence, survival_curve
 from jaxgcrl_srl.training.evaluation import Arrivals
 
-ROOT, KEY = Path(__file__).parents[1], jax.random.PRNGKey(0)
+KEY = jax.random.PRNGKey(0)
 
 
 @pytest.mark.slow

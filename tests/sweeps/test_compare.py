@@ -11,7 +11,18 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-from helpers import TOY, assert_same_state, checkpoints, configured, rows, snapshot, start, untimed_rows, wait_until
+from helpers import (
+    ROOT,
+    TOY,
+    assert_same_state,
+    checkpoints,
+    configured,
+    rows,
+    snapshot,
+    start,
+    untimed_rows,
+    wait_until,
+)
 
 from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.sweeps import local
@@ -142,18 +153,9 @@ def test_a_grid_is_widened_by_an_axis_without_training_a_run_again(jaxgcrl):
     ],
 )
 def test_each_experiment_states_its_size_and_a_dry_run_writes_nothing(name, size, capsys):
-    paper = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "paper.py"))
+    paper = runpy.run_path(str(ROOT / "experiments" / "paper.py"))
     assert paper["main"]([name, "--dry-run"]) == 0
     assert re.search(size, capsys.readouterr().out, re.DOTALL)
-    assert not list(Path().iterdir())
-
-
-@pytest.mark.occasional
-def test_each_cpu_study_plans_its_runs(capsys):
-    script = runpy.run_path(str(Path(__file__).parents[1] / "experiments" / "cpu.py"))
-    for name in script["STUDIES"]:
-        assert script["main"]([name, "--dry-run"]) == 0
-        assert "steps  new" in capsys.readouterr().out
     assert not list(Path().iterdir())
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 from brax.envs import training
-from helpers import checkpoints, rows
+from helpers import ROOT, STORED, checkpoints, rows
 from jaxgcrl.utils.evaluator import ActorEvaluator
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -26,8 +26,6 @@ from jaxgcrl_srl.training.devices import Devices
 from jaxgcrl_srl.training.evaluation import summarise
 from jaxgcrl_srl.training.rollout import Behaviour, Workers, key_of
 from jaxgcrl_srl.training.simulator import Simulator
-
-STORED = Path(__file__).parent / "stored_runs"
 
 
 @pytest.fixture
@@ -178,7 +176,7 @@ def test_a_maze_is_drawn_as_its_file_reads():
 
 
 def test_a_goal_that_is_in_no_plane_is_drawn_against_time(jaxgcrl):
-    env = Path(__file__).parents[1] / "examples/dwell.py"
+    env = ROOT / "examples/dwell.py"
     jaxgcrl(f"train --env {env}:Curling --preset smoke --depth 1 --run-dir run")
     assert jaxgcrl("render run").out.split() == ["run/render/coordinates.png"]
 

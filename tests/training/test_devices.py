@@ -174,3 +174,14 @@ def test_windows_is_pointed_to_wsl_in_one_line():
     code = "import runpy, sys, jax; sys.modules['fcntl'] = None; runpy.run_module('jaxgcrl_srl', run_name='__main__')"
     ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (ended.returncode, ended.stderr.count("\n")) == (2, 1) and "WSL" in ended.stderr
+
+
+@pytest.mark.slow
+def test_a_second_process_builds_a_maze():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    code = "import jaxgcrl_srl; from jaxgcrl_srl.training.devices import *; "
+    code += f"join_processes({address!r}, 2, {{}}, 2); jaxgcrl_srl.make_env('ant_u_maze'); largest_of_all_processes(0)"
+    processes = [subprocess.Popen([sys.executable, "-c", code.format(number)]) for number in (0, 1)]
+    assert [process.wait(300) for process in processes] == [0, 0]
