@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from timing import Ratio
 
-from jaxgcrl_srl.training.devices import usable_cores
+from jaxgcrl_srl.training.machine import usable_cores
 
 # JaxGCRL's default CRL, with LayerNorm. After 62 steps of each environment it learns from 1,000, in batches of 256.
 _THEIR_CRL = "--agent crl --use-ln"
