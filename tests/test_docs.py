@@ -57,7 +57,7 @@ def test_the_python_examples_run(page):
 @pytest.mark.slow
 @shares_programs
 def test_the_recipes_run_and_an_exported_policy_needs_no_brax():
-    *recipes, player = blocks("docs/recipes.md", "python")
+    *recipes, player = blocks("docs/using-a-run.md", "python")[2:]
     for code in recipes:
         exec(code, {})
     assert b"eval/episode_success" in next(Path("boards/second").iterdir()).read_bytes()
@@ -68,7 +68,7 @@ def test_the_recipes_run_and_an_exported_policy_needs_no_brax():
 
 def test_the_examples_of_using_a_run_work_on_a_stored_one():
     names = {"observations": np.zeros((3, 4)), "state": [0, 0], "goal": [1, 1]}
-    for code in blocks("docs/using-a-run.md", "python"):
+    for code in blocks("docs/using-a-run.md", "python")[:2]:
         exec(re.sub(r'"runs/\w+"', repr(str(ROOT / "tests" / "stored_runs" / "format_1")), code), names)
     assert (names["actions"].shape, names["chunks"].shape) == ((3, 2), (3, 1, 2))
 

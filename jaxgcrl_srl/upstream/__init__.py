@@ -1,4 +1,4 @@
-"""The one place that works round JaxGCRL's faults. docs/upstream.md lists them; patches/ holds their cures.
+"""The one place that works round JaxGCRL's faults. docs/contributing.md lists them; patches/ holds their cures.
 
 Importing this package makes `jaxgcrl` importable, so it comes before any import of JaxGCRL.
 """
