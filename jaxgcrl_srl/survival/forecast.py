@@ -22,7 +22,7 @@ def survival_curve(logits: ArrayLike, edges: ArrayLike) -> jax.Array:
     """
     if isinstance(edges, jax.core.Tracer):
         raise ValueError("the edges set the curve's length, so they cannot be an argument of a jitted function")
-    return jnp.exp(_log_survival_curve(jnp.asarray(logits, dtype=float), signed(edges), int(np.max(edges))))
+    return jnp.exp(_log_survival_curve(jnp.asarray(logits, dtype=float), signed(edges), int(np.asarray(edges).max())))
 
 
 def discounted_area(logits: ArrayLike, edges: ArrayLike, discount: float) -> jax.Array:
