@@ -11,7 +11,7 @@ from pathlib import Path
 from ..agents.registry import BUILT_IN_AGENTS
 from ..errors import UserError, unknown_name
 from ..grouping import bunch
-from ..settings.configuration import NAMES_OF_ENVS, OBJECTS, same_envs
+from ..settings.configuration import CONTENTS, NAMES_OF_ENVS, OBJECTS, same_envs
 from ..settings.fields import defaults_of
 from ..settings.run import BOOKKEEPING, RECORDS, RunSettings
 from ..store.folder import RunFolder
@@ -181,7 +181,7 @@ def _not_started(folder: Path) -> list[str]:
 def _settings(config: Config) -> Config:
     """A setting that is newer than a run has its default there."""
     kinds = [RunSettings, *([BUILT_IN_AGENTS[config["agent"]]] if config["agent"] in BUILT_IN_AGENTS else [])]
-    config = dict.fromkeys(PLACE) | defaults_of(*kinds) | config | (config.get("retired") or {})
+    config = dict.fromkeys((*PLACE, *CONTENTS)) | defaults_of(*kinds) | config | (config.get("retired") or {})
     left_out = BOOKKEEPING | RECORDS | {"seed"}
     settings = {name: value for name, value in config.items() if name not in left_out}
     return settings | ({"retired": True} if config.get("retired") else {})

@@ -135,6 +135,7 @@ class Configuration:
             return {}
         made = max((checkpoint.step for checkpoint in saved), default=0)
         if changed := self._differences(stored, config, made):
+            _refuse_if_retired(folder.path, stored)
             raise UserError(
                 f"{folder.path} holds a run with other settings: {'; '.join(changed)}. It has made {made:,} steps.\n"
                 "Give the same ones to go on with it, or another --run-dir or --exp-name for a new run."
@@ -160,8 +161,7 @@ class Configuration:
         return [f"--preset was {was['preset']}, now {config['preset']}"] if is_other_preset else changed
 
     def _check_is_the_same_method(self, path: Path, stored: Config, config: Config) -> None:
-        if reason := retired_settings(stored):
-            raise UserError(f"{path} {reason}. It is left as it is, and `eval`, `render` and `report` still open it.")
+        _refuse_if_retired(path, stored)
         if unknown := sorted(stored.keys() - config.keys() - RECORDS - BOOKKEEPING):
             raise UserError(
                 f"{path} was trained with {', '.join(map(flag, unknown))}, which {self.agent.title} does not have now. "
@@ -172,6 +172,11 @@ class Configuration:
                 f"the {' and the '.join(edits)} changed since {path} last trained, so it might go on as another "
                 "experiment. If the edit changes no result, add --accept-edits. Otherwise choose another --run-dir."
             )
+
+
+def _refuse_if_retired(path: Path, stored: Config) -> None:
+    if reason := retired_settings(stored):
+        raise UserError(f"{path} {reason}. It is left as it is, and `eval`, `render` and `report` still open it.")
 
 
 def _movable(place: str, run: Path) -> str:
