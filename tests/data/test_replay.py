@@ -296,7 +296,7 @@ def test_each_new_step_knows_how_far_it_is_from_its_episodes_start(capacity, unr
     oldest = np.maximum(ages + np.arange(UNROLL, 0, -1) - capacity, 0)
     starts = [[step["path"][age] for step, age in zip(*pair, strict=True)] for pair in zip(newest, oldest, strict=True)]
     travels = replay.travels(TASK, Transitions(None, None, achieved, ages, None, None, None))
-    np.testing.assert_allclose(travels, np.abs(achieved[..., 0] - starts), atol=1e-5)
+    np.testing.assert_allclose(travels, np.abs(achieved[..., 0] - starts) / TASK.radius, atol=1e-5)
 
 
 class Untouched(Point):

@@ -90,12 +90,12 @@ def test_a_success_test_that_is_not_the_stated_one_is_noticed(jaxgcrl):
     assert "`success` disagrees" in jaxgcrl("train --env toys:Mislabelled --preset smoke --depth 1").err
 
 
-def test_wrong_goal_indices_are_pointed_out_before_training(caplog, monkeypatch):
+def test_wrong_goal_indices_are_refused_before_training(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("jaxgcrl_srl"), "propagate", True)
     probe(type("Right", (Swapped,), {"goal_indices": jnp.array([0, 1])})(), 60)
     assert not caplog.text
-    probe(Swapped(), 60)
-    assert "own `dist` is not the distance" in caplog.text
+    with pytest.raises(ValueError, match=r"from the state at \[0, 1\], and its goal_indices are \[1, 0\]"):
+        probe(Swapped(), 60)
 
 
 @pytest.mark.slow

@@ -138,16 +138,16 @@ def test_a_grids_new_runs_follow_its_old_ones_and_keep_their_own_snapshots(plann
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("a.yaml", "config: base.toml\nseed: 010\nexp_name: 1.10\nrun_dir: 5\nenv_args: {speed: 1e-3, n: 010}"),
-        ("a.toml", 'config = "base.toml"\nseed = 10\nexp_name = 1.10\nrun_dir = 5\nenv_args = {speed = 1e-3, n = 10}'),
-        ("a.json", '{"config":"base.toml","seed":10,"exp_name":1.10,"run_dir":5,"env_args":{"speed":1e-3,"n":10}}'),
+        ("a.yaml", "config: base.toml\nseed: 010\nexp_name: 1.10\nrun_dir: 5\nenv_args: {speed: 1e-3}"),
+        ("a.toml", 'config = "base.toml"\nseed = 10\nexp_name = 1.10\nrun_dir = 5\nenv_args = {speed = 1e-3}'),
+        ("a.json", '{"config":"base.toml","seed":10,"exp_name":1.10,"run_dir":5,"env_args":{"speed":1e-3}}'),
     ],
 )
 def test_a_value_in_a_config_file_means_what_it_would_as_a_flag(name, text):
     Path("sub").mkdir()
-    Path("sub/base.toml").write_text('env = "ant"\nseed = 1\ndepth = 3')
+    Path("sub/base.toml").write_text('env = "toys:Foreign"\nseed = 1\ndepth = 3')
     Path("sub", name).write_text(text)
-    flags = '--env ant --depth 3 --seed 010 --exp-name 1.10 --run-dir 5 --env-args {"speed":0.001,"n":10}'
+    flags = '--env toys:Foreign --depth 3 --seed 010 --exp-name 1.10 --run-dir 5 --env-args {"speed":0.001}'
     assert configured(f"--config sub/{name}") == configured(flags)
 
 

@@ -5,6 +5,7 @@ import importlib.metadata
 import runpy
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -118,11 +119,12 @@ def test_a_quantile_is_the_first_time_at_which_the_forecast_reaches_it():
         critic.quantile([0, 0], goals, 90)
 
 
-@pytest.mark.parametrize(("rate", "repeat"), [(0.01, 1), (0.06, 1), (0.3, 3)])
-def test_the_curve_and_the_median_of_arrival_are_those_of_lifelines(rate, repeat):
+@pytest.mark.parametrize("rate", [0.01, 0.06, 0.3])
+def test_the_curve_and_the_median_of_arrival_are_those_of_lifelines(rate):
     inside = np.random.default_rng(0).random((41, 30)) < rate
-    times = [repeat * next((t + 1 for t in range(30) if row[t]), 30) for row in inside]
-    ours, theirs = Arrivals.of(inside, repeat), KaplanMeierFitter().fit(times, inside.any(axis=1))
+    times = [next((t + 1 for t in range(30) if row[t]), 30) for row in inside]
+    ours = Arrivals.of(SimpleNamespace(inside_by_step=inside))
+    theirs = KaplanMeierFitter().fit(times, inside.any(axis=1))
     np.testing.assert_allclose(1 - ours.curve, theirs.predict(np.arange(len(ours.curve))), atol=1e-9)
     assert ours.median == theirs.median_survival_time_
 

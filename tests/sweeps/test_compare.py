@@ -248,7 +248,7 @@ def test_on_slurm_a_job_spans_two_processes(jaxgcrl):
 
 def test_an_error_in_the_grid_leaves_no_job_running():
     processes = [subprocess.Popen(["sleep", seconds]) for seconds in ("0", "60")]
-    jobs = [SimpleNamespace(name="job", start=lambda process=process: process) for process in processes]
+    jobs = [SimpleNamespace(name="job", start=lambda env, process=process: process) for process in processes]
 
     def fail(job):
         raise BrokenPipeError

@@ -39,9 +39,9 @@ def test_a_run_of_format_1_opens_whole(stored, jaxgcrl):
     np.testing.assert_allclose(policy(expected["observations"]), expected["actions"], atol=1e-5)
     assert policy(np.zeros((2, 3, 4))).shape == (2, 3, 2)
     assert json.loads(jaxgcrl("report moved --json").out)["results"][0]["seeds"] == [0]
-    assert "Resuming" in jaxgcrl(f"{expected['command']} --run-dir moved --total-env-steps 1000").out
-    assert rows(stored)[:2] == before
-    assert rows(stored)[-1]["step"] >= 1000
+    # It has relative goals of the earlier kind, so only an earlier release can train it further.
+    refusal = jaxgcrl(f"{expected['command']} --run-dir moved --total-env-steps 1000", status=2).err
+    assert "0.2.0 (commit c7457b9) can finish" in refusal and rows(stored) == before
 
 
 def test_eval_prints_one_object(stored, jaxgcrl):

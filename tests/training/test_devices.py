@@ -108,7 +108,7 @@ def test_the_mean_of_the_devices_gradients_is_that_of_the_whole_batch():
     batch = jax.jit(lambda replay: agent.sample(task, replay, key, 32))(state.replay)
 
     def learn(key, learner, batch):
-        learner, metrics = agent.learn(task, learner, batch, key)
+        learner, metrics = agent.train_step(task, learner, (batch, None), key)
         # Adam's first moment is a tenth of the first gradient. The actor's depends on each device's own noise.
         return learner.optimiser["critic"], learner.params["moments"], metrics["critic_loss"]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import tyro
 import wandb
-from helpers import rows, snapshot
+from helpers import TOY, rows, snapshot
 from jaxgcrl.agents import CRL
 from jaxgcrl.agents.crl.networks import Actor
 from jaxgcrl.utils import config
@@ -160,4 +160,5 @@ def test_an_unfinished_run_of_jaxgcrls_starts_again_and_keeps_its_first_attempt(
 
 def test_a_checkout_of_jaxgcrl_that_is_not_the_one_in_use_is_pointed_out(jaxgcrl):
     Path("jaxgcrl/envs").mkdir(parents=True)
-    assert "IS NOT USED" in jaxgcrl("train --env toys:Broken", status=2).err
+    assert "IS NOT USED" in jaxgcrl(f"train {TOY}").err
+    assert "IS NOT USED" in jaxgcrl("report runs").out
