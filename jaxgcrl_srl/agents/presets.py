@@ -99,7 +99,9 @@ def cpu_steps(task: Task) -> int:
         return 100_000 * task.action_size
     if facts.open_ground:
         return (5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000) // (3 if facts.costly_steps else 1)
-    return 6_000_000 if facts.body else 3_000_000 if facts.farthest_goal > _NEAR else 1_500_000
+    if facts.body:
+        return 15_000_000 if facts.farthest_goal > _FAR else 6_000_000
+    return 3_000_000 if facts.farthest_goal > _NEAR else 1_500_000
 
 
 def for_any_critic(task: Task, paper: Settings) -> Presets:
