@@ -298,7 +298,7 @@ def test_a_run_keeps_its_robot(jaxgcrl, scene):
     jaxgcrl(f"{train} --run-dir first")
     scores = json.loads(jaxgcrl("eval first --episodes 4 --json").out)
 
-    Path("model/assets/toe.obj").write_text(TETRAHEDRON.replace(".1", ".2"))
+    Path("model/assets/toe.obj").write_text(TETRAHEDRON.replace(".1", ".09"))
     assert "computes something else" in jaxgcrl(f"{train} --run-dir first --total-env-steps 1536", status=2).err
     shutil.rmtree("model")
     Path("first").rename("moved")

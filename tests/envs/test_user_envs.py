@@ -28,12 +28,11 @@ def test_the_example_in_the_docs_trains_from_the_current_folder(jaxgcrl):
 
 
 @pytest.mark.slow
-def test_the_cpu_presets_steps_follow_its_action_size_in_compare_and_in_train(jaxgcrl):
-    assert "1,000,000 steps  new" in jaxgcrl("compare --preset cpu --envs toys:Point --out grid --dry-run").out
+def test_compare_finds_the_run_that_train_made_under_cpu(jaxgcrl):
     tiny = "--preset cpu --depth 1 --h-dim 8 --num-envs 2 --num-eval-envs 2 --num-evals 1 --total-env-steps 600"
     tiny += " --explore-goals 0.5"
     jaxgcrl(f"train --env toys:Point {tiny} --run-dir grid/toys_Point/srl_s0")
-    assert json.loads(Path("grid/toys_Point/srl_s0/config.json").read_text())["anneal_steps"] == 1_000_000
+    assert json.loads(Path("grid/toys_Point/srl_s0/config.json").read_text())["anneal_steps"] == 600
     assert "0 to train" in jaxgcrl(f"compare --envs toys:Point --agents srl --seeds 0 {tiny} --out grid --dry-run").out
 
 

@@ -121,7 +121,7 @@ def test_a_full_disk_stops_the_run_and_keeps_the_last_checkpoint(finished, unbro
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (40_000, 40_000))
     output = process.communicate()[0]
     assert (process.returncode, snapshot("run/ckpt")) == (1, before), output
-    assert "Is the disk full?\nThe last good checkpoint" in output
+    assert "Is the disk full? The last good checkpoint" in output
     assert_ends_as(unbroken, jaxgcrl)
 
 
