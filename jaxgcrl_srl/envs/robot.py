@@ -123,7 +123,8 @@ class RobotTask(Env):
             advance = jax.jit(_on_device(self.model, frames))
             theirs = [advance(physics, controls).qpos for physics in (in_the_air, on_the_ground)]
         except Exception as reason:
-            raise UserError(f"MJX cannot simulate {self.file_name}: {describe(reason)}. {advice}") from reason
+            cause = describe(reason).rstrip(".")
+            raise UserError(f"MJX cannot simulate {self.file_name}: {cause}. {advice}") from reason
         ours = [self._advance(physics, controls).qpos for physics in (in_the_air, on_the_ground)]
         gaps = np.abs(np.array(theirs) - np.array(ours)).max(axis=1)
         if not (self._as_written or all(gaps <= [_MJX_TOLERANCE_IN_THE_AIR, _MJX_TOLERANCE_ON_THE_GROUND])):

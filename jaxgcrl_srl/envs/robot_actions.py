@@ -110,7 +110,7 @@ def add_pd_controller(model: mujoco.MjModel, number: int) -> None:
 
 
 def _joint(model: mujoco.MjModel, number: int) -> Any:
-    at_joints = (mujoco.mjtTrn.mjTRN_JOINT, mujoco.mjtTrn.mjTRN_JOINTINPARENT)
+    at_joints = int(mujoco.mjtTrn.mjTRN_JOINT), int(mujoco.mjtTrn.mjTRN_JOINTINPARENT)
     return model.joint(model.actuator_trnid[number, 0]) if model.actuator_trntype[number] in at_joints else None
 
 
