@@ -52,7 +52,7 @@ def _cpu_sizes(task: Task) -> Settings:
         return sizes | _ARM | {"num_evals": 10, "num_eval_envs": 32}
     sizes |= {"num_envs": 128, "num_evals": 20, "min_replay_size": 250}
     if task.facts.open_ground and task.facts.costly_steps:
-        return sizes | {"num_envs": 64, "steps_per_update": 8.0, "num_evals": 10, "num_eval_envs": 16}
+        return sizes | {"num_envs": 64, "steps_per_update": 16.0, "num_evals": 10, "num_eval_envs": 16}
     sizes |= {"steps_per_update": 32.0 if task.facts.open_ground else 64.0}
     # Long episodes carry a robot as far as its farthest goal.
     return sizes | {"train_episode_length": _horizon(task) if _horizon(task) > 1000 else None}
@@ -98,7 +98,7 @@ def cpu_steps(task: Task) -> int:
     if facts.manipulation:
         return 100_000 * task.action_size
     if facts.open_ground:
-        return (5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000) // (3 if facts.costly_steps else 1)
+        return 5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000
     if facts.body:
         return 15_000_000 if facts.farthest_goal > _FAR else 6_000_000
     return 3_000_000 if facts.farthest_goal > _NEAR else 1_500_000
@@ -132,7 +132,7 @@ def for_srl(task: Task, paper: Settings) -> Presets:
 def for_scaled_crl(task: Task, paper: Settings) -> Presets:
     """`cpu` is SRL+ less the backup. CRL's value does not count steps, so it has weights of its own."""
     presets = for_any_critic(task, paper)
-    tuned = {"termination_critic": 100.0, "future_discounting": 0.99, "random_share": 0.0}
+    tuned = {"termination_critic": 100.0, "future_discounting": 0.9, "random_share": 0.0}
     return {
         "paper": {},
         "small": presets["small"] | {"repr_dim": 32},
