@@ -22,23 +22,27 @@ def _file(name: str) -> str:
 
 _SRL, _OWN_MAZE = "--agents srl --envs", "--agents srl --envs ant_maze --maze-file"
 # Each extension is left out on a task that it is meant for.
-_WITHOUT_ON_A_POINT = {
+_WITHOUT_ON_A_POINT = {"explore_goals": "--explore-goals 0"}
+_WITHOUT_ON_THE_ANT = {
     "backup": "--backup 0",
-    "explore_goals": "--explore-goals 0",
     "commanded_share": "--commanded-share 0",
     "relative_goals": "--no-relative-goals",
-}
-_WITHOUT_ON_THE_ANT = {
     "chunk": "--chunk 1",
     "impulse_cost": "--impulse-cost 0",
     "termination_critic": "--termination-critic 0",
     "anneal_steps": "--anneal-steps 0",
 }
-_SHORT = "--seeds 103 104 --num-evals 10 --num-eval-envs 32"
-_SHORT_POINT = (
-    f"--agents srl --envs simple_maze --maze-file {_file('experiments/two_wings.txt')} {_SHORT} --total-env-steps 8e5"
-)
-_SHORT_ANT = f"{_SRL} ant_big_maze {_SHORT} --total-env-steps 1.2e6"
+_POINT = f"{_SRL} simple_maze --maze-file {_file('experiments/two_wings.txt')} --num-evals 10 --num-eval-envs 32"
+_SHORT_ANT = f"{_SRL} ant_big_maze --num-evals 5 --num-eval-envs 64 --total-env-steps 1e6"
+_CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --num-evals 4 --num-eval-envs 64"
+_CRL_TRIAL += " --total-env-steps 1.2e6"
+_CRL_TRIALS = {
+    "a": "--future-discounting 0.99",
+    "b": "",
+    "c": "--future-discounting 0.99 --impulse-cost 0.05 --termination-critic 10",
+    "d": "--impulse-cost 0.2 --termination-critic 30",
+    "e": "--commanded-share 0",
+}
 
 # The point robot's steps cost almost nothing, so both agents get many, with few and small updates.
 _RACE = "--preset small --envs simple_big_maze --batch-size 128 --steps-per-update 128 --total-env-steps 8e6"
@@ -52,6 +56,7 @@ _CURLING += " --episode-length 50 --horizon 50 --num-bins 16 --basis-rank 16 --m
 
 
 def _without(task: str, whole: str, variants: dict[str, str]) -> dict[str, str]:
+    whole += " --seeds 103 104"
     return {f"{task}/whole": whole} | {
         f"{task}/no_{name}": f"{whole} --exp-name no_{name} {flags}" for name, flags in variants.items()
     }
@@ -99,6 +104,11 @@ STUDIES = {
             "scaled_crl": "--agents scaled_crl --envs ant_big_maze --seeds 61",
         },
     ),
+    "crl_tuning": Study(
+        "the trials from which scaled CRL+ has its settings",
+        {name: f"{_CRL_TRIAL} {flags}" for name, flags in _CRL_TRIALS.items()},
+        last=1,
+    ),
     "mazes": Study(
         "SRL+ in the Ant's mazes whose goals are all far, and in its largest",
         {
@@ -106,21 +116,21 @@ STUDIES = {
             "u5_eval": f"{_SRL} ant_u5_maze_eval --seeds 61 62",
             "one_far_goal": f"{_OWN_MAZE} {_file('experiments/one_far_goal.txt')} --seeds 61 62",
             "hardest": f"{_SRL} ant_hardest_maze --seeds 61",
-            "scale_16": f"{_SRL} ant_big_maze --maze-size-scalings 16 --seeds 61",
+            "scale_16": f"{_SRL} ant_big_maze --maze-size-scalings 16 --seeds 62",
         },
     ),
     "tasks": Study(
         "SRL+ on the point robot, an arm, an MJCF robot and the humanoid",
         {
-            "point": f"{_SRL} simple_u_maze simple_big_maze --seeds 61 62 63",
+            "point": f"{_SRL} simple_u_maze simple_big_maze --seeds 62 63 64",
             "arm": f"{_SRL} arm_push_easy --seeds 61",
-            "hexapod": f"{_SRL} {_file('examples/hexapod.xml')} --seeds 61",
+            "hexapod": f"{_SRL} {_file('examples/hexapod.xml')} --seeds 62",
             "humanoid": f"{_SRL} humanoid_published --seeds 61",
         },
     ),
     "without": Study(
         "SRL+ without one extension",
-        _without("point", _SHORT_POINT, _WITHOUT_ON_A_POINT) | _without("ant", _SHORT_ANT, _WITHOUT_ON_THE_ANT),
+        _without("point", _POINT, _WITHOUT_ON_A_POINT) | _without("ant", _SHORT_ANT, _WITHOUT_ON_THE_ANT),
     ),
     "bfloat16": Study(
         "SRL with its hidden products in 32 bits and in 16",

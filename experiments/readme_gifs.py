@@ -36,7 +36,7 @@ def save(name: str, frames: list[Image.Image]) -> None:
 FILMS = {
     "big_maze": ("big_maze/srl/ant_big_maze/srl_s61", 300),
     "humanoid": ("tasks/humanoid/humanoid_published/srl_s61", 200),
-    "hexapod": ("tasks/hexapod/hexapod/srl_s61", 180),
+    "hexapod": ("tasks/hexapod/hexapod/srl_s62", 180),
 }
 _STRIDES = {"big_maze": 4, "hexapod": 2}
 
