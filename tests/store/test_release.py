@@ -1,5 +1,6 @@
 """What each release stored and answered. The releases made the fixtures: never make them again."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import STORED, rows, snapshot, untimed
+from helpers import ROOT, STORED, rows, snapshot, untimed
 
 from jaxgcrl_srl import evaluate, load_critic, load_policy
 from jaxgcrl_srl.store.folder import RunFolder
@@ -63,6 +64,10 @@ def test_a_stored_run_answers_as_it_did(name):
 )
 def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, tolerance, jaxgcrl):
     shutil.copytree(STORED / name, "run")
+    # toys.py has gained other environments since, and after an upgrade an edited file is refused.
+    if "env toys.py" in json.loads(Path("run/config.json").read_text()).get("code", {}):
+        checksum = hashlib.sha256((ROOT / "tests" / "toys.py").read_bytes()).hexdigest()[:16]
+        RunFolder("run").note({"code": {"env toys.py": checksum}})
     assert "Resuming" in jaxgcrl(f"train {RUNS[name]['command']} --run-dir run").out
     assert_same_rows(rows("run"), RUNS[name]["rows_when_finished"], tolerance)
 
