@@ -1,0 +1,18 @@
+"""The policies in experiments/trained still score what they did when they were trained."""
+
+import json
+
+import pytest
+from helpers import ROOT
+
+from jaxgcrl_srl import evaluate
+
+TRAINED = ROOT / "experiments" / "trained"
+
+
+@pytest.mark.occasional
+@pytest.mark.parametrize("task", sorted(folder.name for folder in TRAINED.iterdir()))
+def test_a_shipped_policy_scores_as_it_did(task):
+    last = json.loads((TRAINED / task / "metrics.jsonl").read_text().splitlines()[-1])
+    # These are other episodes than the run's, and the standard error of the gap is up to 40.
+    assert evaluate(TRAINED / task, episodes=64)["goal_occupancy"] > last["eval/episode_success"] - 120
