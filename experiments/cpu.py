@@ -21,9 +21,8 @@ def _file(name: str) -> str:
 
 
 _SRL, _OWN_MAZE = "--agents srl --envs", "--agents srl --envs ant_maze --maze-file"
-# Each extension is left out on a task that it is meant for.
-_WITHOUT_ON_A_POINT = {"explore_goals": "--explore-goals 0"}
-_WITHOUT_ON_THE_ANT = {
+_TWO_WINGS = f"{_OWN_MAZE} {_file('experiments/two_wings.txt')} --seeds 61 62"
+_WITHOUT = {
     "backup": "--backup 0",
     "commanded_share": "--commanded-share 0",
     "relative_goals": "--no-relative-goals",
@@ -32,8 +31,7 @@ _WITHOUT_ON_THE_ANT = {
     "termination_critic": "--termination-critic 0",
     "anneal_steps": "--anneal-steps 0",
 }
-_POINT = f"{_SRL} simple_maze --maze-file {_file('experiments/two_wings.txt')} --num-evals 10 --num-eval-envs 32"
-_SHORT_ANT = f"{_SRL} ant_big_maze --num-evals 5 --num-eval-envs 64 --total-env-steps 1e6"
+_SHORT_ANT = f"{_SRL} ant_big_maze --num-evals 5 --num-eval-envs 64 --total-env-steps 1e6 --seeds 103 104"
 _CRL_TRIAL = "--agents scaled_crl --envs ant_big_maze --seeds 101 --num-evals 4 --num-eval-envs 64"
 _CRL_TRIAL += " --total-env-steps 1.2e6"
 _CRL_TRIALS = {
@@ -53,13 +51,6 @@ _SECOND_ROUND = f"{_TRIAL} --discounting 0.999"
 _CURLING = f"--preset small --agents srl --envs {_file('examples/dwell.py')}:Curling"
 _CURLING += " --depth 2 --h-dim 32 --repr-dim 16 --batch-size 128 --steps-per-update 16 --total-env-steps 4e5"
 _CURLING += " --episode-length 50 --horizon 50 --num-bins 16 --basis-rank 16 --min-replay-size 100"
-
-
-def _without(task: str, whole: str, variants: dict[str, str]) -> dict[str, str]:
-    whole += " --seeds 103 104"
-    return {f"{task}/whole": whole} | {
-        f"{task}/no_{name}": f"{whole} --exp-name no_{name} {flags}" for name, flags in variants.items()
-    }
 
 
 def _race(flags: str, suffix: str = "") -> dict[str, str]:
@@ -112,7 +103,7 @@ STUDIES = {
     "mazes": Study(
         "SRL+ in the Ant's mazes whose goals are all far, and in its largest",
         {
-            "two_wings": f"{_OWN_MAZE} {_file('experiments/two_wings.txt')} --seeds 61 62",
+            "two_wings": _TWO_WINGS,
             "u5_eval": f"{_SRL} ant_u5_maze_eval --seeds 61 62",
             "one_far_goal": f"{_OWN_MAZE} {_file('experiments/one_far_goal.txt')} --seeds 61 62",
             "hardest": f"{_SRL} ant_hardest_maze --seeds 61",
@@ -129,8 +120,10 @@ STUDIES = {
         },
     ),
     "without": Study(
-        "SRL+ without one extension",
-        _without("point", _POINT, _WITHOUT_ON_A_POINT) | _without("ant", _SHORT_ANT, _WITHOUT_ON_THE_ANT),
+        "SRL+ without one extension, on a task that it is meant for",
+        {"ant/whole": _SHORT_ANT}
+        | {f"ant/no_{name}": f"{_SHORT_ANT} --exp-name no_{name} {flags}" for name, flags in _WITHOUT.items()}
+        | {"wings/no_explore_goals": f"{_TWO_WINGS} --exp-name no_explore_goals --explore-goals 0"},
     ),
     "bfloat16": Study(
         "SRL with its hidden products in 32 bits and in 16",
