@@ -1,6 +1,5 @@
 """What each release stored and answered. The releases made the fixtures: never make them again."""
 
-import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -8,9 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import ROOT, STORED, rows, snapshot, untimed
+from helpers import STORED, rows, snapshot, untimed
+from toys import Point
 
 from jaxgcrl_srl import evaluate, load_critic, load_policy
+from jaxgcrl_srl.envs.identity import source_of
 from jaxgcrl_srl.store.folder import RunFolder
 from jaxgcrl_srl.store.old_runs import with_scaled_map
 from jaxgcrl_srl.trained.stored import StoredRun
@@ -66,8 +67,7 @@ def test_the_same_command_finishes_an_unfinished_run_as_the_release_would(name, 
     shutil.copytree(STORED / name, "run")
     # toys.py has gained other environments since, and after an upgrade an edited file is refused.
     if "env toys.py" in json.loads(Path("run/config.json").read_text()).get("code", {}):
-        checksum = hashlib.sha256((ROOT / "tests" / "toys.py").read_bytes()).hexdigest()[:16]
-        RunFolder("run").note({"code": {"env toys.py": checksum}})
+        RunFolder("run").note({"code": {"env toys.py": source_of(Point())["sha256"]}})
     assert "Resuming" in jaxgcrl(f"train {RUNS[name]['command']} --run-dir run").out
     assert_same_rows(rows("run"), RUNS[name]["rows_when_finished"], tolerance)
 
