@@ -51,8 +51,9 @@ def _cpu_sizes(task: Task) -> Settings:
         # Its evaluations are ten times as long as its training episodes.
         return sizes | _ARM | {"num_evals": 10, "num_eval_envs": 32}
     sizes |= {"num_envs": 128, "num_evals": 20, "min_replay_size": 250}
-    if task.facts.open_ground and task.facts.costly_steps:
-        return sizes | {"num_envs": 64, "steps_per_update": 16.0, "num_evals": 10, "num_eval_envs": 16}
+    if _is_mujoco_robot(task):
+        # Few episodes in an evaluation, and so new goals for each.
+        return sizes | {"num_envs": 64, "steps_per_update": width / 16, "num_eval_envs": 8, "fixed_eval": False}
     sizes |= {"steps_per_update": 32.0 if task.facts.open_ground else 64.0}
     # Long episodes carry a robot as far as its farthest goal.
     return sizes | {"train_episode_length": _horizon(task) if _horizon(task) > 1000 else None}
@@ -61,19 +62,25 @@ def _cpu_sizes(task: Task) -> Settings:
 def _extensions(task: Task) -> Settings:
     """Those of SRL+ that suit any critic. Only their numbers depend on the task."""
     facts, has_many_actions = task.facts, task.action_size > _MANY_ACTIONS
-    glides = facts.body is not None and not has_many_actions
+    walks = facts.body is not None and not has_many_actions
     return {
         "explore_goals": 0.75,
         "commanded_share": 0.25,
         "relative_goals": True,
         "chunk": 1 if has_many_actions else 2,
         "termination_critic": 700.0 if _horizon(task) > 200 else 400.0,
-        "impulse_cost": 1.0 if glides else 0.0,
+        "impulse_cost": 1.0 if walks and not facts.costly_steps else 0.0,
+        "smoothness_cost": 0.5 if walks and facts.costly_steps else 0.0,
         # None stands for the run's first length.
         "anneal_steps": None,
         "random_share": 0.25,
-        "target_entropy": 0.0 if facts.manipulation else -1.0 if glides else -0.5,
+        "target_entropy": 0.0 if facts.manipulation else -1.0 if walks else -0.5,
     }
+
+
+def _is_mujoco_robot(task: Task) -> bool:
+    """Its physics costs as much as the updates do, so it makes few steps and learns much from each."""
+    return task.facts.body is not None and task.facts.costly_steps
 
 
 def _horizon(task: Task) -> int:
@@ -97,6 +104,8 @@ def cpu_steps(task: Task) -> int:
     facts = task.facts
     if facts.manipulation:
         return 100_000 * task.action_size
+    if _is_mujoco_robot(task):
+        return 300_000 if facts.open_ground and task.action_size <= _MANY_ACTIONS else 2_000_000
     if facts.open_ground:
         return 5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000
     if facts.body:

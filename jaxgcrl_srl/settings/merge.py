@@ -96,6 +96,9 @@ def _preset(kind: Any, task: Task, settings: Config) -> Config:
     if "episode_length" in settings and not issubclass(kind, ActorCritic):
         # As in JaxGCRL, its flag is for training too.
         del preset["train_episode_length"]
+    if "smoothness_cost" in preset and typed("chunk", settings.get("chunk"), int | None) == 1:
+        # That cost compares the actions of a chunk.
+        del preset["smoothness_cost"]
     if "horizon" in preset and (bins := typed("num_bins", settings.get("num_bins"), int | None)):
         # A bin is at least one step wide, so a preset's short horizon gives way to the bins that were asked for.
         preset["horizon"] = max(preset["horizon"], bins)
