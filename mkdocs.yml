@@ -4,7 +4,7 @@ validation: {links: {anchors: warn, unrecognized_links: warn}, nav: {omitted_fil
 nav:
   - index.md
   - Start: [install.md, tutorial.md, method.md, srl-plus.md]
-  - Use: [training.md, environments.md, using-a-run.md, comparing.md, troubleshooting.md]
-  - Extend: [own-robots.md, own-environments.md, own-agents.md, library.md]
+  - Use: [training.md, environments.md, using-a-run.md, comparing.md]
+  - Extend: [own-robots.md, own-environments.md, own-agents.md]
   - Evidence: [results.md, reproducing.md, speed.md]
-  - Look up: [reference.md, run-folder.md, contributing.md]
+  - Look up: [run-folder.md, contributing.md]

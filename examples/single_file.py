@@ -1,4 +1,4 @@
-"""All of Survival Reinforcement Learning in one file, to copy and edit. docs/library.md walks through it.
+"""All of Survival Reinforcement Learning in one file, to copy and edit. docs/method.md explains it.
 
 python examples/single_file.py [--env simple_u_maze] [--dwell 1] [--seed 0]
 """

@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxgcrl_srl import __version__
 from jaxgcrl_srl.envs.built_in import BUILT_IN_ENVS
 from jaxgcrl_srl.errors import flag
 from jaxgcrl_srl.reports.reading import read_study
@@ -157,7 +158,6 @@ def _name(config: Config, varying: Collection[str]) -> str:
         config["title"]: config["title"] != "SRL+" or "agent" in varying,
         config["exp_name"].replace("_", " "): config["exp_name"] != default_name(config["agent"], config["env"]),
         "pretrained": config.get("init_from"),
-        "strides": config.get("smoothness_cost"),
         f"depth {config['depth']}": "depth" in varying,
         f"{config.get('compute_dtype')}": "compute_dtype" in varying,
     }
@@ -193,9 +193,11 @@ def _filled(match: re.Match[str]) -> str:
 
 
 def pages() -> dict[Path, str]:
-    """Each page as it should be."""
+    """Each page as it should be, and the citation with today's version."""
     files = [_ROOT / "README.md", *(_ROOT / "docs").glob("*.md"), _RESULTS / "README.md"]
-    return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in files}
+    citation = _ROOT / "CITATION.cff"
+    cited = re.sub(r"(?m)^version: .*", f"version: {__version__}", citation.read_text(encoding="utf-8"))
+    return {page: _MARKED.sub(_filled, page.read_text(encoding="utf-8")) for page in files} | {citation: cited}
 
 
 if __name__ == "__main__":

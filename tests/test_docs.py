@@ -24,11 +24,6 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_reference_is_up_to_date():
-    reference = runpy.run_path(str(ROOT / "experiments" / "reference.py"))
-    assert reference["PAGE"].read_text() == reference["page"](), "run python experiments/reference.py"
-
-
 def test_the_tables_of_results_and_presets_are_up_to_date():
     pages = runpy.run_path(str(ROOT / "experiments" / "tables.py"))["pages"]()
     assert [page.name for page, text in pages.items() if page.read_text() != text] == [], "run experiments/tables.py"

@@ -1,6 +1,6 @@
 """The paper's three pieces and their maths, for any training loop. They need only JAX and Flax.
 
-docs/library.md puts them together, and docs/method.md maps each equation to its function.
+docs/method.md maps each equation to its function, and puts them together.
 """
 
 from .backup import SoftLabel, backup_label, backup_steps, soft_hazard_nll
@@ -12,7 +12,7 @@ from .hitting import first_hit, sample_goal_sequence
 from .likelihood import hazard_nll
 from .value import q_value
 
-__all__ = [  # noqa: RUF022  (in the order of their use, which is the reference's)
+__all__ = [  # noqa: RUF022  (in the order of their use)
     "bin_edges",
     "sample_goal_sequence",
     "first_hit",

@@ -119,7 +119,7 @@ class Loop:
             log.warning(
                 f"the achieved goal moved in only {moved:.0%} of the latest episodes, and {trivial:.0%} of the "
                 "hindsight goals are met before any action. So there is little to learn from, as when a hand seldom "
-                "finds its object. See docs/troubleshooting.md."
+                "finds its object. See docs/tutorial.md."
             )
 
     def _training_metrics(self) -> Metrics:
