@@ -54,7 +54,7 @@ class RobotTask(Env):
         goal_radius: float | None = None,
         goal_distance: float | None = None,
         control_rate: float = 25.0,
-        action_scale: float = 0.5,
+        action_scale: float | None = None,
         keyframe: str | None = None,
         torso: str | None = None,
     ) -> None:
@@ -63,7 +63,7 @@ class RobotTask(Env):
         self.file, self.file_name, self._as_written = RobotFile.read(path), path.name, as_written
         self._stance = stance = self._start(keyframe, torso)
         self.model, self._pd_motors = stance.model, list[int]()
-        self._scale = _positive("action_scale", action_scale, 0)
+        self._scale = None if action_scale is None else _positive("action_scale", action_scale, 0)
         self.controls, self._standing = self._tried()
         self.goal_reach_thresh = _positive("goal_radius", goal_radius, _SIZES_IN_A_RADIUS * stance.size)
         self.goal_distance = _positive("goal_distance", goal_distance, _SIZES_TO_THE_FARTHEST_GOAL * stance.size)
@@ -181,9 +181,9 @@ class RobotTask(Env):
         stance, key = self._stance, self._stance.key
         start = "the model's own pose" if key is None else f"keyframe {self.model.key(key).name or key!r}"
         servos = sum(robot_actions.is_servo(self.model, number) for number in range(self.model.nu))
-        actions = f"{servos} servos move up to {self._scale:g} rad from the stance" + (
-            f", {len(self._pd_motors)} of them by a PD controller of a motor" * bool(self._pd_motors)
-        )
+        actions = f"{servos} servos move up to {self._scale or robot_actions.USUAL_SCALE:g} rad from the stance"
+        actions += ", or less if that needs more than their whole force" * (not self._scale)
+        actions += f"; {len(self._pd_motors)} of them are motors with a PD controller" * bool(self._pd_motors)
         return [
             f"{self.model.nu} actuators at {1 / self.dt:.3g} Hz; {stance.size:.2g} m across; starts from {start}"
             + ", on a floor that was added" * self._adds_floor,

@@ -13,6 +13,7 @@ from .robot_stance import Stance
 
 # A PD controller gives its motor's whole torque at this error, in radians.
 _SATURATION = 0.5
+USUAL_SCALE = 0.5
 
 
 class Controls(NamedTuple):
@@ -33,7 +34,7 @@ def over_whole_ranges(model: mujoco.MjModel) -> Controls:
     return Controls(low, (low + high) / 2, high)
 
 
-def round_the_stance(stance: Stance, scale: float) -> Controls:
+def round_the_stance(stance: Stance, scale: float | None) -> Controls:
     """The servo of a hinge moves by up to `scale` radians. Any other actuator has its whole range."""
     model = stance.model
     controls = Controls(*np.transpose([_of_actuator(stance, number, scale) for number in range(model.nu)]))
@@ -45,7 +46,7 @@ def round_the_stance(stance: Stance, scale: float) -> Controls:
     return controls
 
 
-def _of_actuator(stance: Stance, number: int, scale: float) -> tuple[float, float, float]:
+def _of_actuator(stance: Stance, number: int, scale: float | None) -> tuple[float, float, float]:
     model, keyed, joint = stance.model, stance.data.ctrl, _joint(stance.model, number)
     low, high = model.actuator_ctrlrange[number] if model.actuator_ctrllimited[number] else (-math.inf, math.inf)
     if not is_servo(model, number):
@@ -55,7 +56,7 @@ def _of_actuator(stance: Stance, number: int, scale: float) -> tuple[float, floa
     centre = keyed[number] if keyed.any() else offset + stiffness * stance.data.actuator_length[number]
     slope, reach = stiffness * model.actuator_gear[number, 0], math.inf
     if joint is not None and joint.type == mujoco.mjtJoint.mjJNT_HINGE:
-        reach = scale * abs(slope)
+        reach = scale * abs(slope) if scale else min(USUAL_SCALE * abs(slope), _saturating_error(model, number))
         if not low - math.pi * abs(slope) < centre < high + math.pi * abs(slope):
             raise UserError(
                 f"the servo {_name(model, number)} of {stance.name} must hold {centre:.3g}, and its ctrlrange is "
@@ -65,6 +66,12 @@ def _of_actuator(stance: Stance, number: int, scale: float) -> tuple[float, floa
         low, high = sorted(offset + slope * joint.range)
     centre = np.clip(centre, low, high)
     return max(low, centre - reach), centre, min(high, centre + reach)
+
+
+def _saturating_error(model: mujoco.MjModel, number: int) -> float:
+    """At this error a servo gives all its force. A stiff one that is sent farther throws the robot about."""
+    force = np.abs(model.actuator_forcerange[number]).max() if model.actuator_forcelimited[number] else math.inf
+    return force / model.actuator_gainprm[number, 0]
 
 
 def is_servo(model: mujoco.MjModel, number: int) -> bool:

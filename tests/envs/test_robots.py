@@ -149,6 +149,13 @@ def test_a_servo_moves_by_the_action_scale_within_its_limits():
     np.testing.assert_allclose(reached, [[-0.6, -2.6], [0.7, -1.4], [1.35, -0.8], [2, -0.2]], atol=1e-6)
 
 
+@pytest.mark.parametrize(("force", "scale", "reach"), [(10, None, 10 / 40), (30, None, 0.5), (10, 0.5, 0.5)])
+def test_by_default_a_servo_moves_no_farther_than_its_whole_force_asks(force, scale, reach):
+    robot = quadruped(f'<position kp="40" forcerange="-{force} {force}" joint="{{}}"/>')
+    controls = make_env(robot, env_args={"action_scale": scale}).controls
+    np.testing.assert_allclose(controls.of(np.ones(8)) - controls.of(np.zeros(8)), reach, atol=1e-6)
+
+
 def test_a_pd_controller_keeps_its_motors_limit_and_a_robot_that_stands_gets_none():
     model = make_env(quadruped('<motor ctrlrange="-1 1" gear="20" joint="{}"/>')).model
     data = mujoco.MjData(model)
