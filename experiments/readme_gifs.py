@@ -1,13 +1,14 @@
-"""Makes the GIFs in docs/ with `jaxgcrl render --video`, from the runs of experiments/cpu.py.
+"""Makes the GIFs in docs/ with `jaxgcrl render --video`, from the shipped policies and `cpu.py robots`.
 
-python experiments/readme_gifs.py [big_maze humanoid hexapod]
+python experiments/readme_gifs.py [big_maze humanoid a1]
 
-Each shows the study's first seed, in the episode that `render` plays by default.
+Each shows the episode that `render` plays by default. The A1 moves in real time.
 """
 
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import imageio_ffmpeg
 from PIL import Image
@@ -20,27 +21,35 @@ _WIDTH, _HEIGHT = 400, 300
 
 def filmed(run: str, steps: int) -> list[Image.Image]:
     with tempfile.TemporaryDirectory() as out:
-        if status := cli.run(["render", run, "--video", "--episode-length", str(steps), "--out", out]):
+        flags = f"--video --episodes 1 --episode-length {steps}".split()
+        if status := cli.run(["render", run, *flags, "--out", out]):
             raise SystemExit(status)
         about, *frames = imageio_ffmpeg.read_frames(f"{out}/episode.mp4")
     return [Image.frombytes("RGB", about["size"], frame).resize((_WIDTH, _HEIGHT)) for frame in frames]
 
 
-def save(name: str, frames: list[Image.Image]) -> None:
+def save(name: str, frames: list[Image.Image], milliseconds: int) -> None:
     """With one palette for all the frames, which keeps the file small."""
-    palette = frames[-1].quantize(32, Image.Quantize.FASTOCTREE)
+    palette = frames[-1].quantize(32, Image.Quantize.MAXCOVERAGE, kmeans=3)
     first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    first.save(_DOCS / name, save_all=True, append_images=rest, duration=80, loop=0)
+    first.save(_DOCS / name, save_all=True, append_images=rest, duration=milliseconds, loop=0)
+
+
+class Film(NamedTuple):
+    run: str
+    steps: int
+    stride: int
+    milliseconds: int
+    """For which each frame is shown."""
 
 
 FILMS = {
-    "big_maze": ("big_maze/srl/ant_big_maze/srl_s61", 300),
-    "humanoid": ("tasks/humanoid/humanoid_published/srl_s61", 200),
-    "hexapod": ("tasks/hexapod/hexapod/srl_s62", 180),
+    "big_maze": Film("experiments/trained/ant_big_maze", steps=300, stride=4, milliseconds=80),
+    "humanoid": Film("experiments/trained/humanoid_published", steps=150, stride=2, milliseconds=80),
+    "a1": Film("runs/robots/a1/scene/srl_s62", steps=100, stride=1, milliseconds=40),
 }
-_STRIDES = {"big_maze": 4, "hexapod": 2}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or FILMS:
-        run, steps = FILMS[name]
-        save(f"{name}.gif", filmed(f"runs/{run}", steps)[:: _STRIDES.get(name, 1)])
+        film = FILMS[name]
+        save(f"{name}.gif", filmed(film.run, film.steps)[:: film.stride], film.milliseconds)

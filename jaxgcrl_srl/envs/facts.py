@@ -34,7 +34,7 @@ def task_of(env: Env) -> Task:
     facts = dataclasses.replace(
         facts,
         body=body,
-        open_ground=bool(body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys))),
+        open_ground=bool(body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))),
         manipulation=kind == "manipulation",
         costly_steps=getattr(env, "backend", None) == "mjx",
         farthest_goal=float(f"{farthest:.2g}"),
@@ -90,9 +90,8 @@ def _has_jaxgcrls_step(env: Env) -> bool:
     return type(env).step.__module__.startswith("jaxgcrl.")
 
 
-def is_bare_plane(system: Any) -> bool:
+def is_bare_plane(model: mujoco.MjModel) -> bool:
     """Whether all that is fixed, and can be touched, is one level plane."""
-    model = system.mj_model
     collides = (model.geom_contype | model.geom_conaffinity) != 0
     collides[[*model.pair_geom1, *model.pair_geom2]] = True
     fixed = np.flatnonzero(collides & (model.body_weldid[model.geom_bodyid] == 0))

@@ -74,7 +74,7 @@ class RobotTask(Env):
         self.state_dim = len(stance.q_indices) + len(stance.qd_indices)
         self.body_layout = len(stance.q_indices), len(stance.q_indices), len(stance.qd_indices)
         self.sys = Scene(self.model, _Options(self.dt), self.model.geom_type)
-        self.open_ground = is_bare_plane(self.sys)
+        self.open_ground = is_bare_plane(self.model)
         self.physics_name = "MuJoCo's C library" if on_host else "MJX"
         try:
             self._advance = _on_host(self.model, frames)

@@ -17,10 +17,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
+from ..envs.facts import is_bare_plane
 from ..errors import RunError, UserError
 from ..user_code import python_command
 
 _WIDTH, _HEIGHT, _MOST_FRAMES_A_SECOND = 640, 480, 30
+# On open ground the camera follows the robot, and shows its goal once that is within this many of its radii.
+_RADII_IN_VIEW = 2
 _GOAL_COLOUR, _ROBOT_COLOUR = (0.1, 0.8, 0.3, 0.3), (0, 0.45, 0.7, 1)
 _FLOOR_COLOUR, _MUJOCOS_GREY = (0.8, 0.78, 0.72, 1), (0.5, 0.5, 0.5, 1)
 
@@ -90,10 +93,11 @@ def _restyle(model: mujoco.MjModel) -> None:
     model.geom_rgba[is_plain & is_floor], model.geom_size[is_plain & is_floor, :2] = _FLOOR_COLOUR, 0
     model.geom_rgba[is_plain & ~is_floor & (model.geom_bodyid > 0)] = _ROBOT_COLOUR
     floors = model.geom_matid[is_floor & (model.geom_matid >= 0)]
+    model.mat_emission[floors] = 0.2
     for texture in set(model.mat_texid[floors].ravel()) - {-1}:
         size = model.tex_height[texture] * model.tex_width[texture] * model.tex_nchannel[texture]
         pixels = model.tex_data[model.tex_adr[texture] :][:size]
-        pixels[:] = 215 + pixels // 8
+        pixels[:] = 190 + pixels // 4
 
 
 def _frames(renderer: mujoco.Renderer, episode: Episode, stride: int) -> Iterator[np.ndarray]:
@@ -105,7 +109,7 @@ def _frames(renderer: mujoco.Renderer, episode: Episode, stride: int) -> Iterato
     if goals is not None:
         _hide_markers(episode.model, positions, goals)
     centres, distances = _framing(episode, positions, goals)
-    camera.azimuth, camera.elevation = 200, -50
+    camera.azimuth, camera.elevation = 200, -30 if _is_on_open_ground(episode) else -50
     for step in range(0, len(positions), stride):
         data.geom_xpos, data.geom_xmat = positions[step], matrices[step].reshape(-1, 9)
         camera.lookat, camera.distance = centres[step], distances[step]
@@ -144,16 +148,26 @@ def _hide_markers(model: mujoco.MjModel, geoms: np.ndarray, goals: np.ndarray) -
 
 
 def _framing(episode: Episode, geoms: np.ndarray, goals: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Where the camera looks, and from how far, so that it sees all that can move and the goal."""
+    """Where the camera looks, and from how far, so that it sees all that can move and the goal, or the way to it."""
     model = episode.model
     moves = (model.geom_bodyid > 0) & (model.geom_rbound > 0)
     points, sizes = geoms[:, moves], model.geom_rbound[moves]
+    if goals is not None and _is_on_open_ground(episode):
+        torso = episode.positions[:, 0]
+        farthest = _RADII_IN_VIEW * (np.linalg.norm(points - torso[:, None], axis=-1) + sizes).max()
+        distances = np.linalg.norm(goals - torso, axis=-1, keepdims=True)
+        goals = torso + (goals - torso) * farthest / np.maximum(distances, farthest)
     if goals is not None:
         points, sizes = np.concatenate([points, goals[:, None]], axis=1), np.append(sizes, episode.radius)
     centres = gaussian_filter1d((points.min(axis=1) + points.max(axis=1)) / 2, 15, axis=0)
     reach = (np.linalg.norm(points - centres[:, None], axis=-1) + sizes).max(axis=1)
     reach = gaussian_filter1d(np.maximum(reach, reach.max() / 4), 15)
     return centres, 1.1 * reach / np.sin(np.radians(model.vis.global_.fovy / 2))
+
+
+def _is_on_open_ground(episode: Episode) -> bool:
+    model = episode.model
+    return bool(model.njnt and model.jnt_type[0] == mujoco.mjtJoint.mjJNT_FREE and is_bare_plane(model))
 
 
 def _add_sphere(scene: mujoco.MjvScene, centre: np.ndarray, radius: float) -> None:
