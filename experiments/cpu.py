@@ -22,6 +22,13 @@ def _file(name: str) -> str:
 
 _SRL, _OWN_MAZE = "--agents srl --envs", "--agents srl --envs ant_maze --maze-file"
 _TWO_WINGS = f"{_OWN_MAZE} {_file('experiments/two_wings.txt')} --seeds 61 62"
+_MENAGERIE = {
+    "go1": "unitree_go1/scene.xml",
+    "a1": "unitree_a1/scene.xml",
+    "go2": "unitree_go2/scene_mjx.xml",
+    "go2_torque": "unitree_go2/scene.xml",
+    "g1": "unitree_g1/scene_mjx.xml",
+}
 _WITHOUT = {
     "backup": "--backup 0",
     "commanded_share": "--commanded-share 0",
@@ -111,12 +118,22 @@ STUDIES = {
         },
     ),
     "tasks": Study(
-        "SRL+ on the point robot, an arm, an MJCF robot and the humanoid",
+        "SRL+ on the point robot, an arm and the humanoid",
         {
             "point": f"{_SRL} simple_u_maze simple_big_maze --seeds 62 63 64",
             "arm": f"{_SRL} arm_push_easy --seeds 61",
-            "hexapod": f"{_SRL} {_file('examples/hexapod.xml')} --seeds 62",
             "humanoid": f"{_SRL} humanoid_published --seeds 61",
+        },
+    ),
+    "robots": Study(
+        "SRL+ on MJCF robots. It needs a clone of mujoco_menagerie in the working folder",
+        {
+            name: f"{_SRL} mujoco_menagerie/{scene} --seeds {'61' if name == 'g1' else '62 63'}"
+            for name, scene in _MENAGERIE.items()
+        }
+        | {
+            "hexapod": f"{_SRL} {_file('examples/hexapod.xml')} --seeds 61",
+            "rover": f"{_SRL} {_file('examples/rover.xml')} --seeds 62",
         },
     ),
     "without": Study(
@@ -124,6 +141,11 @@ STUDIES = {
         {"ant/whole": _SHORT_ANT}
         | {f"ant/no_{name}": f"{_SHORT_ANT} --exp-name no_{name} {flags}" for name, flags in _WITHOUT.items()}
         | {"wings/no_explore_goals": f"{_TWO_WINGS} --exp-name no_explore_goals --explore-goals 0"},
+    ),
+    "strides": Study(
+        "the Ant with the smoothness cost in place of the impulse cost",
+        {"ant": f"{_SHORT_ANT} --seeds 103 --exp-name strides --impulse-cost 0 --smoothness-cost 0.5"},
+        last=1,
     ),
     "bfloat16": Study(
         "SRL with its hidden products in 32 bits and in 16",

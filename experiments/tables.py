@@ -152,7 +152,10 @@ def _results(folder: str, last: int = 1) -> Iterator[tuple[Config, str, Record]]
 
 def _name(config: Config, varying: Collection[str]) -> str:
     entry, scale = BUILT_IN_ENVS.get(config["env"]), config["maze_size_scaling"]
-    name = f"`{Path(config['env']).name}`" + (f" at scale {scale:g}" if entry and scale != entry.scale else "")
+    # The Menagerie's files are all called scene.
+    file = Path(config["env"])
+    name = f"`{Path(*file.parts[-2:]) if file.name.startswith('scene') else file.name}`"
+    name += f" at scale {scale:g}" if entry and scale != entry.scale else ""
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
     marks = {
         config["title"]: config["title"] != "SRL+" or "agent" in varying,

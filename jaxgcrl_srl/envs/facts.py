@@ -34,7 +34,9 @@ def task_of(env: Env) -> Task:
     facts = dataclasses.replace(
         facts,
         body=body,
-        open_ground=bool(body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))),
+        open_ground=bool(
+            body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))
+        ),
         manipulation=kind == "manipulation",
         costly_steps=getattr(env, "backend", None) == "mjx",
         farthest_goal=float(f"{farthest:.2g}"),
