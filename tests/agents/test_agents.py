@@ -1,6 +1,7 @@
 """The networks, the losses, and the settings that the presets give."""
 
 import re
+import runpy
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -12,7 +13,7 @@ import numpy as np
 import optax
 import pytest
 from flax.training.train_state import TrainState
-from helpers import configured
+from helpers import HEXAPOD, ROOT, configured
 from jax.flatten_util import ravel_pytree
 from jaxgcrl.agents.crl import crl, losses
 from scipy import stats
@@ -231,6 +232,24 @@ def test_one_cost_is_for_a_chunks_mean_action_and_the_other_for_its_changes(name
 
     assert_close(cost(-first), 3 * reversed_ * (first**2).sum(axis=1), atol=1e-4)
     assert_close(cost(first), 3 * held * (first**2).sum(axis=1), atol=1e-4)
+
+
+def test_a_robots_cost_on_changes_gives_way_to_single_actions_unless_it_was_asked_for():
+    robot = f"--env {HEXAPOD} --preset cpu"
+    assert configured(robot).agent.smoothness_cost > 0
+    assert configured(f"{robot} --chunk 1").agent.smoothness_cost == 0
+    with pytest.raises(UserError, match="needs a --chunk of 2"):
+        configured(f"{robot} --chunk 1 --smoothness-cost 1")
+
+
+@pytest.mark.parametrize(("worst", "mean_time"), [(1, 0.8 * 1 + 0.2 * 5), (0.25, 0.2 * 1 + 0.8 * 5), (0.1, 5)])
+def test_the_cautious_example_values_the_mean_of_its_worst_times(worst, mean_time):
+    """Four episodes in five arrive at step 1, and the fifth at step 5."""
+    cautious = runpy.run_path(str(ROOT / "examples" / "risk.py"))["Cautious"](
+        worst=worst, horizon=6, discounting=1 - 1e-6
+    )
+    logits = jnp.array([-30, np.log(4), -30, -30, -30, 30, 30])
+    assert cautious.value_of(logits) == pytest.approx(-mean_time, abs=1e-3)
 
 
 @pytest.mark.parametrize("agent", ["srl", "scaled_crl", "chrono_srl"])
