@@ -21,6 +21,7 @@ from jaxgcrl_srl.reports.style import Style
 from jaxgcrl_srl.reports.tables import Record, comparisons_table, results_table, summarise
 from jaxgcrl_srl.settings.merge import default_name, resolve
 from jaxgcrl_srl.store.migrations import Config
+from jaxgcrl_srl.user_code import distinct_names
 
 _ROOT = Path(__file__).parents[1]
 _RESULTS = _ROOT / "experiments" / "results"
@@ -144,18 +145,16 @@ def presets(env: str, *names: str) -> Rows:
 def _results(folder: str, last: int = 1) -> Iterator[tuple[Config, str, Record]]:
     """For each group of seeds: its settings, its name, and what `jaxgcrl report --json` says of it."""
     study = _study(folder, last)
+    envs = distinct_names(group.finished[0].config["env"] for group in study.groups)
     for group, result in zip(study.groups, summarise(study, Style()).results, strict=True):
         config = group.finished[0].config
         seconds = [run.rows[-1]["training/walltime"] for run in group.finished]
-        yield config, _name(config, study.varying()), result | {"seconds": seconds}
+        yield config, _name(config, envs[config["env"]], study.varying()), result | {"seconds": seconds}
 
 
-def _name(config: Config, varying: Collection[str]) -> str:
+def _name(config: Config, env: str, varying: Collection[str]) -> str:
     entry, scale = BUILT_IN_ENVS.get(config["env"]), config["maze_size_scaling"]
-    # The Menagerie's files are all called scene.
-    file = Path(config["env"])
-    name = f"`{Path(*file.parts[-2:]) if file.name.startswith('scene') else file.name}`"
-    name += f" at scale {scale:g}" if entry and scale != entry.scale else ""
+    name = f"`{env}`" + (f" at scale {scale:g}" if entry and scale != entry.scale else "")
     name += f" with `{Path(config['maze_file']).name}`" if config.get("maze_file") else ""
     marks = {
         config["title"]: config["title"] != "SRL+" or "agent" in varying,
