@@ -99,6 +99,8 @@ class ActorCritic(abc.ABC):
     """The actor's objective loses this times the squared norm of a chunk's mean action, so a robot jumps less."""
     smoothness_cost: float = 0.0
     """The actor's objective loses this times the squared change between a chunk's actions, so a robot strides."""
+    practice_steps: int = 0
+    """For this many steps at first, a robot in a maze collects without the walls, and is not told its position."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
 
@@ -108,7 +110,7 @@ class ActorCritic(abc.ABC):
     """Settings of the agent and of the run, by preset. A class's own are laid over those of its bases."""
     departures: ClassVar[tuple[str, ...]] = (
         *("explore_goals", "commanded_share", "relative_goals", "chunk", "termination_critic", "impulse_cost"),
-        *("smoothness_cost", "anneal_steps", "future_discounting"),
+        *("smoothness_cost", "practice_steps", "anneal_steps", "future_discounting"),
     )
     """The settings that put a + in its title when they differ from their defaults. A class's add to its bases'."""
     is_baseline: ClassVar[bool] = False
@@ -287,7 +289,8 @@ class ActorCritic(abc.ABC):
 
     def inputs(self, task: Task) -> Inputs:
         """How states and goals are given to the networks."""
-        return RelativeInputs(task) if self.relative_goals else Inputs(task)
+        blind_updates = math.ceil(self.practice_steps / self.steps_per_update)
+        return RelativeInputs(task, blind_updates) if self.relative_goals else Inputs(task)
 
     def sample_action(
         self, task: Task, actor: Params, state: jax.Array, goal: jax.Array, key: jax.Array
@@ -344,7 +347,7 @@ class ActorCritic(abc.ABC):
         require_range(self, "policy_lr critic_lr", 0, strict=True)
         require_range(self, "steps_per_update", 1e-3)
         require_range(self, "actor_batch_fraction", 1e-3, 1)
-        require_range(self, "alpha_lr min_replay_size sample_window anneal_steps", 0)
+        require_range(self, "alpha_lr min_replay_size sample_window practice_steps anneal_steps", 0)
         require_range(self, "termination_critic impulse_cost smoothness_cost", 0)
         require_range(self, "discounting future_discounting", 0, 1, strict=True)
         shares = [field.name for field in dataclasses.fields(self) if field.name in vars(GoalSources)]

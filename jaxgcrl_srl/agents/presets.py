@@ -18,7 +18,7 @@ _SMOKE = SMOKE_RUN | {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16
 _LAPTOP: Settings = {"num_eval_envs": 128, "max_replay_size": 4000, "batch_size": 256}
 # An arm's task is decided within a hundred steps, and a step of its physics costs a fifth of an update.
 _ARM = {"train_episode_length": 100, "num_envs": 64, "min_replay_size": 200, "steps_per_update": 8.0}
-_MANY_ACTIONS = 16
+_MANY_ACTIONS, _SECONDS_OF_AN_ACTION = 16, 0.03
 # In half-widths of the goal. The open Ant's goals are 20 away, and Big Maze's up to 57 at scale 4.
 _NEAR, _FAR = 40, 150
 
@@ -54,7 +54,9 @@ def _cpu_sizes(task: Task) -> Settings:
     if _is_mujoco_robot(task):
         # Few episodes in an evaluation, and so new goals for each.
         return sizes | {"num_envs": 64, "steps_per_update": width / 16, "num_eval_envs": 8, "fixed_eval": False}
-    sizes |= {"steps_per_update": 32.0 if task.facts.open_ground else 64.0}
+    held = _action_repeat(task)
+    sizes |= {"steps_per_update": 32.0 * held if task.facts.open_ground or _is_slow_to_walk(task) else 64.0 * held}
+    sizes |= {"action_repeat": held}
     # Long episodes carry a robot as far as its farthest goal.
     return sizes | {"train_episode_length": _horizon(task) if _horizon(task) > 1000 else None}
 
@@ -71,6 +73,7 @@ def _extensions(task: Task) -> Settings:
         "termination_critic": 700.0 if _horizon(task) > 200 else 400.0,
         "impulse_cost": 1.0 if walks and not facts.costly_steps else 0.0,
         "smoothness_cost": 0.5 if walks and facts.costly_steps else 0.0,
+        "practice_steps": 5_000_000 if _is_slow_to_walk(task) and facts.walls else 0,
         # None stands for the run's first length.
         "anneal_steps": None,
         "random_share": 0.25,
@@ -81,6 +84,15 @@ def _extensions(task: Task) -> Settings:
 def _is_mujoco_robot(task: Task) -> bool:
     """Its physics costs as much as the updates do, so it makes few steps and learns much from each."""
     return task.facts.body is not None and task.facts.costly_steps
+
+
+def _is_slow_to_walk(task: Task) -> bool:
+    return task.facts.body is not None and task.action_size > _MANY_ACTIONS
+
+
+def _action_repeat(task: Task) -> int:
+    """A shorter action changes the hitting time too little for the critic to see."""
+    return max(int(_SECONDS_OF_AN_ACTION / task.facts.step_seconds + 1e-6), 1) if task.facts.step_seconds else 1
 
 
 def _horizon(task: Task) -> int:

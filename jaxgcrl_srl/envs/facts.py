@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import jax
-import mujoco
 import numpy as np
 from brax.base import Q_WIDTHS, QD_WIDTHS
 from brax.envs import Env
@@ -13,6 +12,7 @@ from brax.envs import Env
 from ..errors import UserError, unknown_name
 from ..upstream.goal_tests import corrections, derived_entries
 from .goal_region import goal_region
+from .ground import is_bare_plane, walls_of
 from .task import Body, Facts, Task
 
 TASK_KINDS = ("general", "navigation", "manipulation")
@@ -37,6 +37,8 @@ def task_of(env: Env) -> Task:
         open_ground=bool(
             body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))
         ),
+        walls=bool(body and walls_of(env)),
+        step_seconds=float(f"{getattr(env, 'dt', 0):.3g}") if body else 0.0,
         manipulation=kind == "manipulation",
         costly_steps=getattr(env, "backend", None) == "mjx",
         farthest_goal=float(f"{farthest:.2g}"),
@@ -90,12 +92,3 @@ def _body(env: Env, task: Task, states: np.ndarray, q: Any, qd: Any) -> Body | N
 def _has_jaxgcrls_step(env: Env) -> bool:
     """Any other `step` may treat places differently, as with a pit that is no part of the model."""
     return type(env).step.__module__.startswith("jaxgcrl.")
-
-
-def is_bare_plane(model: mujoco.MjModel) -> bool:
-    """Whether all that is fixed, and can be touched, is one level plane."""
-    collides = (model.geom_contype | model.geom_conaffinity) != 0
-    collides[[*model.pair_geom1, *model.pair_geom2]] = True
-    fixed = np.flatnonzero(collides & (model.body_weldid[model.geom_bodyid] == 0))
-    is_plane = len(fixed) == 1 and model.geom_type[fixed[0]] == mujoco.mjtGeom.mjGEOM_PLANE
-    return bool(is_plane and not model.geom_quat[fixed[0], 1:3].any())

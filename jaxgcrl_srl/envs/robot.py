@@ -18,7 +18,7 @@ from ..errors import UserError, describe
 from ..physics import NativePipeline, Unsupported
 from ..physics.native import keep_warnings_out_of_files
 from . import robot_actions
-from .facts import is_bare_plane
+from .ground import is_bare_plane
 from .robot_file import RobotFile
 from .robot_stance import Stance, Standing, keyframe
 

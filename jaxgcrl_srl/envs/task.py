@@ -40,6 +40,10 @@ class Facts:
     body: Body | None = None
     open_ground: bool = False
     """Whether the body moves on a bare plane, where neither its position nor its heading can matter."""
+    walls: bool = False
+    """Whether the body moves on a plane among walls, which can be taken away."""
+    step_seconds: float = 0.0
+    """How long a step of that body lasts."""
     manipulation: bool = False
     """Whether it is an arm's task, which is decided within a hundred steps."""
     costly_steps: bool = False

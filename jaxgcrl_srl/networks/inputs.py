@@ -15,6 +15,7 @@ _HEIGHT, _QUATERNION = slice(2, 3), slice(3, 7)
 # The states change as the policy learns, so the moments forget at this rate once that many batches are in.
 _BATCHES_REMEMBERED = 1000
 _LEAST_VARIANCE, _MOST_DEVIATIONS = 1e-4, 10
+_UPDATES_TO_FADE_IN = 5000
 
 Moments = dict[str, Any]
 
@@ -40,12 +41,16 @@ class Inputs:
         return goal
 
 
+@dataclass(frozen=True)
 class RelativeInputs(Inputs):
     """`--relative-goals`: a normalised state, and the goal's direction and distance beside its position.
 
     A robot with a free torso sees all of this from the torso, so a gait that is learned facing one way holds in every
     other. On open ground it is not told its position or heading, which slow a humanoid's learning severalfold.
     """
+
+    blind_updates: int = 0
+    """Among walls it is not told them either, for this many updates at first. They then fade in."""
 
     def normalised(self, state: jax.Array) -> jax.Array:
         """What is compared with a goal, or turned into the torso's frame, keeps its units."""
@@ -59,17 +64,22 @@ class RelativeInputs(Inputs):
         is_own = ~task.is_goal_coordinate & ~np.isin(np.arange(task.state_dim), facts.hand)
         parts = self._seen_from_the_torso(state, facts.body) if facts.body else [state[..., np.flatnonzero(is_own)]]
         if not facts.open_ground:
-            parts.append(self._place(task.achieved(state)))
+            parts.append(self._faded_in(self._place(task.achieved(state))))
         if facts.hand:
             parts.append(self._offset(state, state[..., np.array(facts.hand)]))
         return joined(*parts)
 
     def goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         offset = self._offset(state, goal)
-        return offset if self.task.facts.open_ground else joined(self._place(goal), offset)
+        return offset if self.task.facts.open_ground else joined(self._faded_in(self._place(goal)), offset)
 
     def contrasted_goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         return self._offset(state, goal) if self.task.facts.open_ground else self._place(goal)
+
+    def _faded_in(self, part: jax.Array) -> jax.Array:
+        if not self.blind_updates:
+            return part
+        return part * jnp.clip((self._moments["batches"] - self.blind_updates) / _UPDATES_TO_FADE_IN, 0, 1)
 
     def _place(self, point: jax.Array) -> jax.Array:
         """On the scale of the data, with a floor for a coordinate along which nothing has moved yet."""
@@ -93,7 +103,7 @@ class RelativeInputs(Inputs):
         parts = [(standardised(self._moments, state) if is_raw else state)[..., _HEIGHT], *posture(state, body)]
         if body.others:
             parts.append(state[..., np.array(body.others)])
-        return parts if self.task.facts.open_ground else [*parts, heading(state)]
+        return parts if self.task.facts.open_ground else [*parts, self._faded_in(heading(state))]
 
     @property
     def _moments(self) -> Moments:
@@ -132,8 +142,8 @@ def no_moments(task: Task) -> Moments:
 
 
 def with_batch(moments: Moments, states: jax.Array) -> Moments:
-    batches = jnp.minimum(moments["batches"] + 1, _BATCHES_REMEMBERED)
-    weight, shift = 1 / batches, states.mean(axis=0) - moments["mean"]
+    batches = moments["batches"] + 1
+    weight, shift = 1 / jnp.minimum(batches, _BATCHES_REMEMBERED), states.mean(axis=0) - moments["mean"]
     variance = (1 - weight) * (moments["variance"] + weight * shift**2) + weight * states.var(axis=0)
     return {"mean": moments["mean"] + weight * shift, "variance": variance, "batches": batches}
 

@@ -33,7 +33,7 @@ _NAMES_OF_CODE = ("agent", "env", "eval_env")
 _BUILT_IN_NAMES: dict[str, Any] = {"agent": BUILT_IN_AGENTS, "env": BUILT_IN_ENVS, "eval_env": BUILT_IN_ENVS}
 _BUILT_IN_NAMES["preset"] = ("paper", "small", "cpu", "smoke")
 _OF_ONE_ENV = {"eval_env", "env_args", "backend", "maze_size_scaling", *CONTENTS}
-_OF_THE_TASK = {"agent", "preset", "env", "seed", "action_repeat", "fast_physics", *_OF_ONE_ENV}
+_OF_THE_TASK = {"agent", "preset", "env", "seed", "fast_physics", *_OF_ONE_ENV}
 # Agents share these names, and not their values: SRL's γ is no setting for CRL.
 _OF_ONE_METHOD = {"discounting", "future_discounting", "random_share", "current_share", "repr_dim"}
 _OF_ONE_METHOD |= {"termination_critic"}
@@ -156,7 +156,7 @@ def _of_another_run(config: Config, flags: Config, folder: Path) -> Config:
     else:
         # Under the same preset, another agent gets the same episodes and the same number of steps.
         kept = {*_OF_THE_TASK, *(chosen or ()), *(fields_of(RunSettings) if differs == {"agent"} else ())}
-        kept |= {"episode_length"} if chosen is None else set()
+        kept |= {"episode_length", "action_repeat"} if chosen is None else set()
         known = {*fields_of(Choice), *fields_of(RunSettings), *fields_of(kind), *CONTENTS}
         left_out |= (settings.keys() - (kept & known)) | (_OF_ONE_METHOD if "agent" in differs else set())
     settings = {name: value for name, value in settings.items() if name not in left_out}

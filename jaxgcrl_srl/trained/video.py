@@ -17,7 +17,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from ..envs.facts import is_bare_plane
+from ..envs.ground import is_bare_plane
 from ..errors import RunError, UserError
 from ..user_code import python_command
 

@@ -38,13 +38,18 @@ class Schedule:
     """The number of iterations before the first one with updates."""
     iterations: int
     num_evals: int
+    practice: int = 0
+    """The number of iterations that collect without walls."""
 
     @classmethod
     def of(cls, agent: Algorithm, config: Any) -> "Schedule":
         steps = config.num_envs * agent.unroll_length * config.action_repeat
         warm_up = max(ceil_div(agent.min_replay_size, agent.unroll_length) - 1, 0)
         iterations = max(ceil_div(int(config.total_env_steps), steps), warm_up + 1)
-        return cls(steps, max(round(steps / agent.steps_per_update), 1), warm_up, iterations, config.num_evals)
+        updates = max(round(steps / agent.steps_per_update), 1)
+        # Networks from another run have had their practice, and would forget their routes without the walls.
+        practice = 0 if getattr(config, "init_from", None) else getattr(agent, "practice_steps", 0)
+        return cls(steps, updates, warm_up, iterations, config.num_evals, ceil_div(practice, steps))
 
     @property
     def total_steps(self) -> int:

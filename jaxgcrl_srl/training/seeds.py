@@ -60,7 +60,7 @@ class SeedStack(Trainer):
 
     def _lowered(self, name: str, program: Any, *arguments: Any) -> tuple[str, jax.stages.Lowered]:
         axes = [_REPLAY_AXES if isinstance(each, ReplayBuffer) else 0 for each in arguments]
-        if name in ("unroll", "evaluation"):
+        if name in ("unroll", "evaluation", "practice"):
             # Whether to explore is one flag for all seeds.
             axes[1] = None
         results, donated = {"store": ((_REPLAY_AXES, 0), 0), "update": (0, 1)}.get(name, (0, ()))

@@ -20,6 +20,7 @@ from ..data import exploration
 from ..data.replay import ReplayBuffer, Transitions
 from ..envs.checks import check_same_task
 from ..envs.facts import task_of
+from ..envs.ground import without_walls
 from ..envs.task import Facts, Task
 from ..errors import UserError, flag, require_range
 from .algorithm import Algorithm, Learner, Metrics, Params, Schedule
@@ -67,6 +68,10 @@ class Trainer:
             self.evaluators = self._workers(eval_env, config.num_eval_envs, config.episode_length, randomization_fn, 1)
         self.simulator = self.collectors.simulator
         self._check()
+        self._unrolls = {self.evaluators: "evaluation"} | {self.collectors: "unroll"}
+        if self.schedule.practice:
+            open_ground = self._workers(without_walls(train_env), config.num_envs, length, randomization_fn, 0)
+            self._unrolls[open_ground] = "practice"
 
     def _workers(
         self, env: Env, count: int, length: int, randomization_fn: Callable[..., Any] | None, number: int
@@ -86,6 +91,8 @@ class Trainer:
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")
         self.agent.check(min(self.simulator.episode_steps, self.evaluators.simulator.episode_steps))
+        if self.schedule.practice and not self.task.facts.walls:
+            raise UserError("--practice-steps takes away the walls round a robot, and this environment has none.")
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
                 size = getattr(settings, name)
@@ -124,7 +131,7 @@ class Trainer:
         """Each program of the run, by name, traced and ready to compile."""
         state, params = self.shapes, self.shapes.learner.params
         seeds, exploring = self._numbers(4), self._numbers()
-        for workers, name in ({self.evaluators: "evaluation"} | {self.collectors: "unroll"}).items():
+        for workers, name in self._unrolls.items():
             episodes = _placed(self.devices.split, jax.eval_shape(workers.unstarted))
             yield self._lowered(name, workers.program, seeds, exploring, params, episodes)
         yield self._lowered("update", self._update, seeds, state.learner, state.replay)
@@ -156,9 +163,11 @@ class Trainer:
     def iterate(self, state: TrainState, iteration: int) -> tuple[TrainState, Metrics]:
         """Runs iteration 0, 1, … in the memory of `state`, which must not be used again."""
         learner, losses, exploring = state.learner, {}, self.devices.put(1)
-        episodes, seen = self._programs["unroll"](
-            self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes
-        )
+        unroll = self._programs["practice" if iteration < self.schedule.practice else "unroll"]
+        episodes, seen = unroll(self._seeds(_COLLECT, iteration), exploring, learner.params, state.episodes)
+        if iteration + 1 == self.schedule.practice:
+            # The episodes are truncated, since a robot may stand where a wall is about to be.
+            episodes = dataclasses.replace(episodes, age=0 * episodes.age)
         replay, counts = self._programs["store"](state.replay, seen.transitions)
         if iteration >= self.schedule.warm_up:
             learner, losses = self._programs["update"](self._seeds(_LEARN, iteration), learner, replay)
