@@ -22,7 +22,7 @@ from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
 from ..errors import UserError, flag, require_order, require_range
 from ..networks.actor import Actor, squashed_sample
-from ..networks.inputs import Inputs, RelativeInputs, no_moments, with_batch
+from ..networks.inputs import Inputs, RelativeInputs, RoutedInputs, no_moments, with_batch
 from ..networks.layers import fused_gradients, joined, run
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import mean_of_devices, rows_of_devices
@@ -91,6 +91,8 @@ class ActorCritic(abc.ABC):
     """Fraction of training goals that are the one which the episode was pursuing."""
     relative_goals: bool = False
     """Normalise the state, and give the networks the goal's direction and distance, as the robot sees them."""
+    route_network: bool = False
+    """Hide a robot's position from all but a small network, which bends the goal's direction round the walls."""
     chunk: int = 1
     """Actions that the actor gives at once, which are then played open loop."""
     termination_critic: float = 0.0
@@ -99,8 +101,10 @@ class ActorCritic(abc.ABC):
     """The actor's objective loses this times the squared norm of a chunk's mean action, so a robot jumps less."""
     smoothness_cost: float = 0.0
     """The actor's objective loses this times the squared change between a chunk's actions, so a robot strides."""
+    start_in_hand: float = 0.0
+    """Fraction of training episodes that start with the object between the fingers, wherever the arm then is."""
     practice_steps: int = 0
-    """For this many steps at first, a robot in a maze collects without the walls, and is not told its position."""
+    """For this many steps at first, a robot in a maze collects without the walls, and so learns to walk."""
     anneal_steps: int = 0
     """Over this many steps the actor's and the critic's learning rates fall to a tenth. 0 keeps them constant."""
 
@@ -109,8 +113,8 @@ class ActorCritic(abc.ABC):
     presets: ClassVar[Mapping[str, Settings]] = {}
     """Settings of the agent and of the run, by preset. A class's own are laid over those of its bases."""
     departures: ClassVar[tuple[str, ...]] = (
-        *("explore_goals", "commanded_share", "relative_goals", "chunk", "termination_critic", "impulse_cost"),
-        *("smoothness_cost", "practice_steps", "anneal_steps", "future_discounting"),
+        *("explore_goals", "commanded_share", "relative_goals", "route_network", "chunk", "termination_critic"),
+        *("impulse_cost", "smoothness_cost", "start_in_hand", "practice_steps", "anneal_steps", "future_discounting"),
     )
     """The settings that put a + in its title when they differ from their defaults. A class's add to its bases'."""
     is_baseline: ClassVar[bool] = False
@@ -147,9 +151,10 @@ class ActorCritic(abc.ABC):
     def init(self, task: Task, key: jax.Array) -> Learner:
         """The actor, the critic and the temperature are trained. Add to `params` whatever else is to be saved."""
         actor_key, critic_key = jax.random.split(key)
-        inputs = self._actor_input(task, *task.split(jnp.zeros((1, task.observation_size))))
+        route = self.new_route(task, actor_key)
+        inputs = self._actor_input(task, route, *task.split(jnp.zeros((1, task.observation_size))))
         params = {
-            "actor": self._actor(task).init(actor_key, inputs)["params"],
+            "actor": self._actor(task).init(actor_key, inputs)["params"] | route,
             "critic": self.init_critic(task, critic_key),
             "log_alpha": jnp.zeros(()),
         }
@@ -159,7 +164,7 @@ class ActorCritic(abc.ABC):
         if self.explore_goals:
             params["exploration"] = exploration.empty_pool(task)
         if self.termination_critic:
-            critic = termination.init(self.inputs(task), self.action_size(task), jax.random.fold_in(key, 2))
+            critic = termination.init(self.routed_inputs(task, {}), self.action_size(task), jax.random.fold_in(key, 2))
             params |= {"termination": critic, "termination_target": jax.tree.map(jnp.copy, critic)}
             optimiser["termination"] = self._optimisers()["critic"].init(critic)
         return Learner(params, optimiser)
@@ -204,7 +209,7 @@ class ActorCritic(abc.ABC):
         action, log_density = self.sample_action(task, params["actor"], batch.state, batch.actor_goal, key)
         value = self.objective(task, fixed["critic"], batch, action)
         if self.termination_critic:
-            logit = termination.logit(self.inputs(task), fixed["termination"], batch.state, action)
+            logit = termination.logit(self.routed_inputs(task, {}), fixed["termination"], batch.state, action)
             value += self.termination_critic * jax.nn.log_sigmoid(logit)
         # The paper's L_actor.
         actor_loss = jnp.mean(jnp.exp(fixed["log_alpha"]) * log_density - value)
@@ -238,7 +243,7 @@ class ActorCritic(abc.ABC):
     def _update_termination_critic(
         self, task: Task, learner: Learner, stretch: termination.Stretch, key: jax.Array
     ) -> tuple[Learner, Metrics]:
-        params, inputs, steps = learner.params, self.inputs(task), stretch.steps
+        params, inputs, steps = learner.params, self.routed_inputs(task, {}), stretch.steps
         later_state = inputs.normalised(stretch.later_state)
         later_action, _ = self.sample_action(task, params["actor"], later_state, steps.goal, key)
         later_logit = termination.logit(inputs, params["termination_target"], later_state, later_action)
@@ -289,8 +294,16 @@ class ActorCritic(abc.ABC):
 
     def inputs(self, task: Task) -> Inputs:
         """How states and goals are given to the networks."""
-        blind_updates = math.ceil(self.practice_steps / self.steps_per_update)
-        return RelativeInputs(task, blind_updates) if self.relative_goals else Inputs(task)
+        return RelativeInputs(task) if self.relative_goals else Inputs(task)
+
+    def routed_inputs(self, task: Task, network: Params) -> Inputs:
+        """For a network whose parameters include those of `new_route`."""
+        if not self.route_network:
+            return self.inputs(task)
+        return RoutedInputs(task, network.get("route"), math.ceil(self.practice_steps / self.steps_per_update))
+
+    def new_route(self, task: Task, key: jax.Array) -> Params:
+        return {"route": RoutedInputs(task).first_route(jax.random.fold_in(key, 1))} if self.route_network else {}
 
     def sample_action(
         self, task: Task, actor: Params, state: jax.Array, goal: jax.Array, key: jax.Array
@@ -307,7 +320,7 @@ class ActorCritic(abc.ABC):
 
     def policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
         """The mean and the log standard deviation, before the tanh."""
-        return run(self._actor(task), actor, self._actor_input(task, state, goal))
+        return run(self._actor(task), actor, self._actor_input(task, actor, state, goal))
 
     def next_goal(self, task: Task, params: Params, key: jax.Array, *episodes: jax.Array) -> jax.Array | None:
         """While collecting, the goal to pursue after each step. None leaves it to the environment."""
@@ -319,8 +332,9 @@ class ActorCritic(abc.ABC):
     def _actor(self, task: Task) -> Actor:
         return Actor(self.h_dim, self.depth, self.action_size(task), self.compute_dtype)
 
-    def _actor_input(self, task: Task, state: jax.Array, goal: jax.Array) -> jax.Array:
-        return joined(self.inputs(task).state(state), self.inputs(task).goal(state, goal))
+    def _actor_input(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> jax.Array:
+        inputs = self.routed_inputs(task, actor)
+        return joined(inputs.state(state), inputs.goal(state, goal))
 
     # Settings.
 
@@ -351,7 +365,7 @@ class ActorCritic(abc.ABC):
         require_range(self, "termination_critic impulse_cost smoothness_cost", 0)
         require_range(self, "discounting future_discounting", 0, 1, strict=True)
         shares = [field.name for field in dataclasses.fields(self) if field.name in vars(GoalSources)]
-        require_range(self, " ".join([*shares, "explore_goals"]), 0, 1)
+        require_range(self, " ".join([*shares, "explore_goals", "start_in_hand"]), 0, 1)
         # No distribution on (−1, 1) has more entropy than log 2.
         require_range(self, "target_entropy", -10, 0.69)
         for name in ("min_replay_size", "unroll_length", "chunk"):
@@ -360,6 +374,8 @@ class ActorCritic(abc.ABC):
             require_order(self, "chunk", "sample_window")
         if (total := sum(getattr(self, name) for name in shares)) > 1 + 1e-9:
             raise UserError(f"the --…-share flags add up to {total:.3g}; at most 1 is possible.")
+        if self.route_network and not self.relative_goals:
+            raise UserError("--route-network needs --relative-goals. Add that, or --no-route-network.")
         if self.smoothness_cost and self.chunk == 1:
             raise UserError("--smoothness-cost compares the actions of a chunk, so it needs a --chunk of 2 or more.")
 

@@ -115,12 +115,13 @@ class PaperSRL(ActorCritic):
 
     def init_critic(self, task: Task, key: jax.Array) -> Params:
         state, action = jnp.zeros((1, task.state_dim)), jnp.zeros((1, self.action_size(task)))
-        inputs = self._critic_inputs(task, state, action, jnp.zeros((1, self.dwell, task.goal_size)))
-        return self._critic().init(key, *inputs)["params"]
+        route = self.new_route(task, key)
+        inputs = self._critic_inputs(task, route, state, action, jnp.zeros((1, self.dwell, task.goal_size)))
+        return self._critic().init(key, *inputs)["params"] | route
 
     def predict(self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array) -> Prediction:
         """From [batch, state], [batch, action] and [batch, k, G]."""
-        return run(self._critic(), critic, *self._critic_inputs(task, state, action, goals))
+        return run(self._critic(), critic, *self._critic_inputs(task, critic, state, action, goals))
 
     def _critic(self) -> HazardCritic:
         layers = self.depth // 2
@@ -136,9 +137,9 @@ class PaperSRL(ActorCritic):
         )
 
     def _critic_inputs(
-        self, task: Task, state: jax.Array, action: jax.Array, goals: jax.Array
+        self, task: Task, critic: Params, state: jax.Array, action: jax.Array, goals: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        inputs = self.inputs(task)
+        inputs = self.routed_inputs(task, critic)
         state_action = joined(inputs.state(state), action)
         return state_action, inputs.goal(state[:, None], goals).reshape(len(state), -1)
 

@@ -18,9 +18,10 @@ _SMOKE = SMOKE_RUN | {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16
 _LAPTOP: Settings = {"num_eval_envs": 128, "max_replay_size": 4000, "batch_size": 256}
 # An arm's task is decided within a hundred steps, and a step of its physics costs a fifth of an update.
 _ARM = {"train_episode_length": 100, "num_envs": 64, "min_replay_size": 200, "steps_per_update": 8.0}
-_MANY_ACTIONS, _SECONDS_OF_AN_ACTION = 16, 0.03
+_GRASPING = {"steps_per_update": 16.0, "max_replay_size": 8000, "num_evals": 20, "fixed_eval": False}
+_MANY_ACTIONS, _SECONDS_OF_AN_ACTION, _MOST_REPEATS = 16, 0.03, 4
 # In half-widths of the goal. The open Ant's goals are 20 away, and Big Maze's up to 57 at scale 4.
-_NEAR, _FAR = 40, 150
+_A_SHORT_PUSH, _NEAR, _FAR = 6, 40, 150
 
 
 def preset_of(agent: Any, name: str, task: Task, paper: Settings) -> Settings:
@@ -43,22 +44,23 @@ def _small(task: Task) -> Settings:
 
 def _cpu_sizes(task: Task) -> Settings:
     """Samples see whole episodes, and every episode has a fresh start."""
-    width = 128 if task.action_size > _MANY_ACTIONS else 64
+    width = 128 if task.action_size > _MANY_ACTIONS or task.facts.gripper else 64
     sizes = _LAPTOP | {"total_env_steps": cpu_steps(task), "unroll_length": 50, "depth": 2, "h_dim": width}
     sizes |= {"policy_lr": 0.128 / width, "critic_lr": 0.128 / width, "alpha_lr": 3e-3, "actor_batch_fraction": 0.5}
     sizes |= {"sample_window": 0, "random_goals": "anywhere", "fixed_starts": False}
     if task.facts.manipulation:
         # Its evaluations are ten times as long as its training episodes.
-        return sizes | _ARM | {"num_evals": 10, "num_eval_envs": 32}
+        sizes |= _ARM | {"num_evals": 10, "num_eval_envs": 32}
+        return sizes | (_GRASPING if task.facts.gripper else {})
     sizes |= {"num_envs": 128, "num_evals": 20, "min_replay_size": 250}
     if _is_mujoco_robot(task):
         # Few episodes in an evaluation, and so new goals for each.
         return sizes | {"num_envs": 64, "steps_per_update": width / 16, "num_eval_envs": 8, "fixed_eval": False}
     held = _action_repeat(task)
-    sizes |= {"steps_per_update": 32.0 * held if task.facts.open_ground or _is_slow_to_walk(task) else 64.0 * held}
-    sizes |= {"action_repeat": held}
+    actions_per_update = 32.0 if task.facts.open_ground or _is_slow_to_walk(task) else 64.0
+    sizes |= {"action_repeat": held, "steps_per_update": actions_per_update * held}
     # Long episodes carry a robot as far as its farthest goal.
-    return sizes | {"train_episode_length": _horizon(task) if _horizon(task) > 1000 else None}
+    return sizes | {"train_episode_length": 3000 if task.facts.farthest_goal > _FAR else None}
 
 
 def _extensions(task: Task) -> Settings:
@@ -69,15 +71,17 @@ def _extensions(task: Task) -> Settings:
         "explore_goals": 0.75,
         "commanded_share": 0.25,
         "relative_goals": True,
+        "route_network": _is_slow_to_walk(task) and facts.walls and not facts.hand,
         "chunk": 1 if has_many_actions else 2,
         "termination_critic": 700.0 if _horizon(task) > 200 else 400.0,
         "impulse_cost": 1.0 if walks and not facts.costly_steps else 0.0,
         "smoothness_cost": 0.5 if walks and facts.costly_steps else 0.0,
+        "start_in_hand": 0.5 if facts.gripper else 0.0,
         "practice_steps": 5_000_000 if _is_slow_to_walk(task) and facts.walls else 0,
         # None stands for the run's first length.
         "anneal_steps": None,
         "random_share": 0.25,
-        "target_entropy": 0.0 if facts.manipulation else -1.0 if walks else -0.5,
+        "target_entropy": -1.0 if walks or facts.gripper else 0.0 if facts.manipulation else -0.5,
     }
 
 
@@ -92,7 +96,9 @@ def _is_slow_to_walk(task: Task) -> bool:
 
 def _action_repeat(task: Task) -> int:
     """A shorter action changes the hitting time too little for the critic to see."""
-    return max(int(_SECONDS_OF_AN_ACTION / task.facts.step_seconds + 1e-6), 1) if task.facts.step_seconds else 1
+    if not (_is_slow_to_walk(task) and task.facts.step_seconds) or task.facts.costly_steps:
+        return 1
+    return int(min(max(_SECONDS_OF_AN_ACTION / task.facts.step_seconds + 1e-6, 1), _MOST_REPEATS))
 
 
 def _horizon(task: Task) -> int:
@@ -100,7 +106,9 @@ def _horizon(task: Task) -> int:
     facts = task.facts
     if facts.manipulation:
         return 100
-    return 3000 if facts.farthest_goal > _FAR else 200 if facts.open_ground and facts.farthest_goal <= _NEAR else 1000
+    if facts.open_ground and facts.farthest_goal <= _NEAR:
+        return 200
+    return (3000 if facts.farthest_goal > _FAR else 1000) // _action_repeat(task)
 
 
 def small_steps(task: Task) -> int:
@@ -114,12 +122,16 @@ def small_steps(task: Task) -> int:
 
 def cpu_steps(task: Task) -> int:
     facts = task.facts
+    if facts.gripper:
+        return 6_000_000 if facts.farthest_goal > _A_SHORT_PUSH else 1_000_000
     if facts.manipulation:
         return 100_000 * task.action_size
     if _is_mujoco_robot(task):
         return 300_000 if facts.open_ground and task.action_size <= _MANY_ACTIONS else 2_000_000
+    if _is_slow_to_walk(task):
+        return (10_000_000 if facts.walls and facts.farthest_goal <= _NEAR / 2 else 15_000_000) * _action_repeat(task)
     if facts.open_ground:
-        return 5_000_000 if task.action_size > _MANY_ACTIONS else 1_500_000
+        return 1_500_000
     if facts.body:
         return 15_000_000 if facts.farthest_goal > _FAR else 6_000_000
     return 3_000_000 if facts.farthest_goal > _NEAR else 1_500_000
@@ -145,8 +157,8 @@ def for_a_survival_critic(task: Task, paper: Settings) -> Presets:
 def for_srl(task: Task, paper: Settings) -> Presets:
     """`cpu` is SRL+."""
     presets, horizon = for_a_survival_critic(task, paper), _horizon(task)
-    backup = {"backup": 4 if horizon <= 100 else 8 if horizon <= 200 else 16}
-    dwell = {"dwell": 16 if task.action_size > _MANY_ACTIONS else 4}
+    backup = {"backup": 4 if horizon <= 100 else 8 if horizon <= 500 else 16}
+    dwell = {"dwell": max(16 // _action_repeat(task), 4) if task.action_size > _MANY_ACTIONS else 4}
     return presets | {"cpu": presets["cpu"] | _extensions(task) | backup | dwell}
 
 

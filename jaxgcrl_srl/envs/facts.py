@@ -11,7 +11,9 @@ from brax.envs import Env
 
 from ..errors import UserError, unknown_name
 from ..upstream.goal_tests import corrections, derived_entries
+from .fast_physics import robot_of
 from .goal_region import goal_region
+from .gripper import find_gripper
 from .ground import is_bare_plane, walls_of
 from .task import Body, Facts, Task
 
@@ -30,9 +32,11 @@ def task_of(env: Env) -> Task:
     facts = Facts(half_widths, periods, _checked_hand(task, declared("hand_indices")))
     task = dataclasses.replace(task, facts=facts)
     body = Body(*env.body_layout) if hasattr(env, "body_layout") else _body(env, task, states, q, qd)
+    model = getattr(getattr(robot_of(env), "sys", None), "mj_model", None)
     farthest = np.nan_to_num(np.linalg.norm(task.offset(task.achieved(states), goals), axis=1), posinf=0).max()
     facts = dataclasses.replace(
         facts,
+        gripper=find_gripper(model, q, task.achieved(states)) if model and q is not None else None,
         body=body,
         open_ground=bool(
             body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))

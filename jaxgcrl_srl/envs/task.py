@@ -27,6 +27,14 @@ class Body(NamedTuple):
     """The state's further entries, such as the position of an obstacle."""
 
 
+class Gripper(NamedTuple):
+    """Bodies of a MuJoCo model: two fingers that slide apart from 0, and the free object whose position is the goal."""
+
+    left: int
+    right: int
+    thing: int
+
+
 @dataclass(frozen=True)
 class Facts:
     """What is true of an environment, whatever its name. `envs/facts.py` finds them, and no setting changes them."""
@@ -37,6 +45,7 @@ class Facts:
     """Of each coordinate that wraps, as an angle does, and 0 for the others. Empty where none does."""
     hand: tuple[int, ...] = ()
     """Where the goal is an object's position: the state's indices of the hand that moves it."""
+    gripper: Gripper | None = None
     body: Body | None = None
     open_ground: bool = False
     """Whether the body moves on a bare plane, where neither its position nor its heading can matter."""
@@ -54,8 +63,9 @@ class Facts:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Facts":
         facts: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
-        body = facts.get("body")
-        return cls(**facts | {"body": body and Body(body[0], body[1], body[2], tuple(body[3]))})
+        body, gripper = facts.get("body"), facts.get("gripper")
+        body = body and Body(body[0], body[1], body[2], tuple(body[3]))
+        return cls(**facts | {"body": body, "gripper": gripper and Gripper(*gripper)})
 
 
 @dataclass(frozen=True)

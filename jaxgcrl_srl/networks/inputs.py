@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..envs.task import Body, Task
-from .layers import joined
+from .layers import Encoder, joined, run
 
 _LEAST_SPREAD_IN_HALF_WIDTHS, _TILT_SCALE, _PLACE_SCALE = 10, 4, 2
 _HEIGHT, _QUATERNION = slice(2, 3), slice(3, 7)
 # The states change as the policy learns, so the moments forget at this rate once that many batches are in.
 _BATCHES_REMEMBERED = 1000
 _LEAST_VARIANCE, _MOST_DEVIATIONS = 1e-4, 10
-_UPDATES_TO_FADE_IN = 5000
+_ROUTE, _UPDATES_TO_FADE_IN = Encoder(width=64, depth=1, size=3), 5000
 
 Moments = dict[str, Any]
 
@@ -41,16 +41,12 @@ class Inputs:
         return goal
 
 
-@dataclass(frozen=True)
 class RelativeInputs(Inputs):
     """`--relative-goals`: a normalised state, and the goal's direction and distance beside its position.
 
     A robot with a free torso sees all of this from the torso, so a gait that is learned facing one way holds in every
     other. On open ground it is not told its position or heading, which slow a humanoid's learning severalfold.
     """
-
-    blind_updates: int = 0
-    """Among walls it is not told them either, for this many updates at first. They then fade in."""
 
     def normalised(self, state: jax.Array) -> jax.Array:
         """What is compared with a goal, or turned into the torso's frame, keeps its units."""
@@ -63,23 +59,18 @@ class RelativeInputs(Inputs):
         task, facts = self.task, self.task.facts
         is_own = ~task.is_goal_coordinate & ~np.isin(np.arange(task.state_dim), facts.hand)
         parts = self._seen_from_the_torso(state, facts.body) if facts.body else [state[..., np.flatnonzero(is_own)]]
-        if not facts.open_ground:
-            parts.append(self._faded_in(self._place(task.achieved(state))))
+        if not self._hides_position:
+            parts.append(self._place(task.achieved(state)))
         if facts.hand:
             parts.append(self._offset(state, state[..., np.array(facts.hand)]))
         return joined(*parts)
 
     def goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         offset = self._offset(state, goal)
-        return offset if self.task.facts.open_ground else joined(self._faded_in(self._place(goal)), offset)
+        return offset if self._hides_position else joined(self._place(goal), offset)
 
     def contrasted_goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
         return self._offset(state, goal) if self.task.facts.open_ground else self._place(goal)
-
-    def _faded_in(self, part: jax.Array) -> jax.Array:
-        if not self.blind_updates:
-            return part
-        return part * jnp.clip((self._moments["batches"] - self.blind_updates) / _UPDATES_TO_FADE_IN, 0, 1)
 
     def _place(self, point: jax.Array) -> jax.Array:
         """On the scale of the data, with a floor for a coordinate along which nothing has moved yet."""
@@ -103,11 +94,50 @@ class RelativeInputs(Inputs):
         parts = [(standardised(self._moments, state) if is_raw else state)[..., _HEIGHT], *posture(state, body)]
         if body.others:
             parts.append(state[..., np.array(body.others)])
-        return parts if self.task.facts.open_ground else [*parts, self._faded_in(heading(state))]
+        return parts if self._hides_position else [*parts, heading(state)]
+
+    @property
+    def _hides_position(self) -> bool:
+        return self.task.facts.open_ground
 
     @property
     def _moments(self) -> Moments:
         return self.task.moments or no_moments(self.task)
+
+
+@dataclass(frozen=True)
+class RoutedInputs(RelativeInputs):
+    """`--route-network`: the inputs of open ground among walls too, so that a robot has one gait for every place.
+
+    Only a small network sees where the robot and its goal are. It bends the goal's direction, and adds to its distance.
+    """
+
+    route: Any = None
+    """That network's parameters. The actor and the critic each train one of their own."""
+    straight_updates: int = 0
+    """For this many updates the route stays the straight line, since there are no walls yet."""
+
+    _hides_position = True
+
+    def first_route(self, key: jax.Array) -> Any:
+        """It changes nothing."""
+        point = jnp.zeros((1, self.task.goal_size))
+        params = _ROUTE.init(key, self._ends(point, point))["params"]
+        return params | {"out": jax.tree.map(jnp.zeros_like, params["out"])}
+
+    def goal(self, state: jax.Array, goal: jax.Array) -> jax.Array:
+        """The goals of a sequence share the route to the first. Near the goal the way is straight."""
+        here = self.task.achieved(state)
+        there = goal if goal.shape == here.shape else goal[..., :1, :]
+        distance = jnp.linalg.norm(self.task.offset(here, there), axis=-1, keepdims=True)
+        weight = jnp.clip((self._moments["batches"] - self.straight_updates) / _UPDATES_TO_FADE_IN, 0, 1)
+        detour = weight * distance / (2 + distance) * run(_ROUTE, self.route, self._ends(here, there))
+        bend, no_climb = in_heading_frame(state, detour[..., :2]), jnp.zeros_like(here[..., 2:])
+        return self._offset(state, goal) + jnp.concatenate([bend, no_climb, detour[..., 2:]], axis=-1)
+
+    def _ends(self, here: jax.Array, there: jax.Array) -> jax.Array:
+        places = (_PLACE_SCALE * self._place(point)[..., :2] for point in (here, there))
+        return joined(*places, direction_and_distance(self.task.offset(here, there)[..., :2]))
 
 
 def direction_and_distance(offset: jax.Array) -> jax.Array:

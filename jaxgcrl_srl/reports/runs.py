@@ -42,7 +42,7 @@ MAIN_SCORES = ("success_rate", "goal_occupancy")
 
 # Runs are scored on the same scale, and so share a panel, only if these agree.
 PLACE = ("env", "eval_env", "env_args", "maze_size_scaling", "maze", "eval_maze", "env_version")
-_TASK_SETTINGS = (*PLACE, "episode_length", "action_repeat", "backend", "task")
+_TASK_SETTINGS = (*PLACE, "episode_length", "backend", "task")
 _SHORT_NAMES = {"maze_size_scaling": "scale", "total_env_steps": "steps", "dwell": "k", "env_version": "version"}
 
 

@@ -45,14 +45,17 @@ def show_summary(configuration: Configuration, config: Config, env: Env, device:
     print(f"physics  {describe_physics(env)}")
     steps, length = config["planned_steps"], str(run.episode_length)
     length += f" ({run.train_episode_length} in training)" if run.train_episode_length else ""
+    length += f", each action held for {run.action_repeat} steps" if run.action_repeat > 1 else ""
     print(f"run      {steps:,} steps in {run.num_envs} environments, episodes of {length}, seed {run.seed}")
     print(f"memory   {memory}", flush=True)
 
 
 def _facts(facts: Facts) -> list[str]:
+    ground = ", on open ground" if facts.open_ground else ", among walls" if facts.walls else ""
     lines = {
         "an arm's short task": facts.manipulation,
-        "a robot with a free torso" + ", on open ground" * facts.open_ground: facts.body,
+        f"a robot with a free torso{ground}": facts.body,
+        "a gripper": facts.gripper,
         f"a hand at {list(facts.hand)}": facts.hand,
         f"the goal's half-widths are {list(facts.half_widths)}": facts.half_widths,
         f"its periods are {list(facts.periods)}": facts.periods,

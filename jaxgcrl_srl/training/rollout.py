@@ -17,14 +17,14 @@ from flax import struct
 from ..data.replay import Transitions
 from ..envs.episodes import GOES_ON, TERMINATED, Held, is_non_finite
 from ..envs.fast_physics import steps_on_the_host
-from ..envs.task import Task
+from ..envs.task import Gripper, Task
 from .algorithm import Params
 from .devices import REPEATED, SPLIT, Devices, to_host
 from .evaluation import Rollouts, Unroll, first_episodes
 from .simulator import Simulator, select
 
 # Folded into a key. No environment has these numbers, so the results are none of their keys.
-_NOISE, _NEXT_GOAL, _FIXED_STARTS, _FIXED_EVAL = range(2**31 - 1, 2**31 - 5, -1)
+_NOISE, _NEXT_GOAL, _FIXED_STARTS, _FIXED_EVAL, _IN_HAND = range(2**31 - 1, 2**31 - 6, -1)
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Behaviour:
     fixed_eval: bool = False
     """An evaluation's starts and goals depend on the run's seed alone."""
     stochastic_eval: bool = False
+    in_hand: tuple[Gripper, float] | None = None
+    """While collecting, this fraction of the episodes starts with the object in that gripper."""
 
 
 @struct.dataclass
@@ -126,15 +128,14 @@ class Workers:
         simulator, task, behaviour, age = self.simulator, self.task, self._behaviour, episodes.age
         is_fixed = jnp.where(exploring, behaviour.fixed_starts, behaviour.fixed_eval)
         keys = jnp.where(is_fixed, starts, jax.random.split(key, len(age)))
+        reset = functools.partial(self._reset, keys, episodes.state, exploring, key)
         # A reset for every step costs a few percent, and stays right however many episodes end within an unroll.
-        fresh = simulator.reset(keys)
+        fresh = reset()
         before = select(age == 0, fresh, episodes.state)
         if steps_on_the_host(simulator.env):
             # There it costs more, and the compiler drops the reset above unless new goals are drawn from it.
             state = episodes.state
-            before = jax.lax.cond(
-                jnp.any(age == 0), lambda: select(age == 0, simulator.reset(keys), state), lambda: state
-            )
+            before = jax.lax.cond(jnp.any(age == 0), lambda: select(age == 0, reset(), state), lambda: state)
         chunks = behaviour.act(params, before.obs, jnp.where(exploring | behaviour.stochastic_eval, noise, 0.0))
         action, playing = next_action(chunks, episodes.actions, age)
         after, held = simulator.step(before, action, age)
@@ -147,6 +148,13 @@ class Workers:
         if goal is not None:
             after = after.replace(obs=jnp.where(exploring, jnp.concatenate([state, goal], axis=-1), after.obs))
         return Episodes(after, jnp.where(seen.transitions.ended, 0, age + 1), playing), seen
+
+    def _reset(self, keys: jax.Array, last: State, exploring: jax.Array, key: jax.Array) -> State:
+        if not self._behaviour.in_hand:
+            return self.simulator.reset(keys)
+        gripper, fraction = self._behaviour.in_hand
+        holds = exploring & jax.random.bernoulli(jax.random.fold_in(key, _IN_HAND), fraction, (len(keys),))
+        return self.simulator.reset_in_hand(gripper, keys, last, holds)
 
     def _record(self, before: State, action: jax.Array, after: State, held: Held, age: jax.Array) -> Unroll:
         task, env = self.task, self.simulator.env

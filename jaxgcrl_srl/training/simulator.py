@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from brax.envs import Env, State
 
-from ..envs.episodes import EpisodeRules, Held
+from ..envs.episodes import EpisodeRules, Held, is_non_finite
+from ..envs.gripper import starting_in_hand
+from ..envs.task import Gripper
 
 
 class Simulator:
@@ -37,6 +39,16 @@ class Simulator:
 
     def reset(self, keys: jax.Array) -> State:
         return jax.vmap(self._reset, (self._system_axes, 0))(self._systems, keys)
+
+    def reset_in_hand(self, gripper: Gripper, keys: jax.Array, last: State, holds: jax.Array) -> State:
+        """Where `holds`, the arm stays as its last episode left it, and the object starts between its fingers."""
+
+        def reset(system: Any, key: jax.Array, last: State, holds: jax.Array) -> State:
+            holds &= last.obs.any() & ~is_non_finite(last.obs)
+            with self._using(system):
+                return EpisodeRules(starting_in_hand(self.env, gripper, last.pipeline_state, holds), 1).start(key)
+
+        return jax.vmap(reset, (self._system_axes, 0, 0, 0))(self._systems, keys, last, holds)
 
     def step(self, state: State, action: jax.Array, age: jax.Array) -> tuple[State, Held]:
         """`age` counts the earlier actions of each episode."""

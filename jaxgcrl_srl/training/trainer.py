@@ -83,9 +83,9 @@ class Trainer:
             simulator.randomise(randomization_fn, key_of((self.config.seed, _RANDOMISE, number)), count)
         agent = self.agent
         act, next_goal = functools.partial(agent.act_chunk, self.task), functools.partial(agent.next_goal, self.task)
-        behaviour = Behaviour(
-            act, agent.chunk, next_goal, agent.fixed_starts, getattr(self.config, "fixed_eval", False)
-        )
+        fixed_eval, gripper = getattr(self.config, "fixed_eval", False), self.task.facts.gripper
+        in_hand = (gripper, agent.start_in_hand) if gripper and agent.start_in_hand and not number else None
+        behaviour = Behaviour(act, agent.chunk, next_goal, agent.fixed_starts, fixed_eval, in_hand=in_hand)
         return Workers(simulator, behaviour, count, agent.unroll_length, self.devices)
 
     def _check(self) -> None:
@@ -93,6 +93,10 @@ class Trainer:
         self.agent.check(min(self.simulator.episode_steps, self.evaluators.simulator.episode_steps))
         if self.schedule.practice and not self.task.facts.walls:
             raise UserError("--practice-steps takes away the walls round a robot, and this environment has none.")
+        if self.agent.route_network and (self.task.facts.hand or not self.task.facts.body):
+            raise UserError("--route-network needs a robot with a free torso, whose position is the goal.")
+        if self.agent.start_in_hand and not self.task.facts.gripper:
+            raise UserError("--start-in-hand needs two sliding fingers, and a free object whose position is the goal.")
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
                 size = getattr(settings, name)

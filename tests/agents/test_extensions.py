@@ -37,7 +37,9 @@ def program_of(agent):
 
 @pytest.mark.slow
 def test_every_extension_changes_the_program_and_the_label():
-    assert set(EXTENSIONS) == {name for kind in SRL.__mro__ for name in vars(kind).get("departures", ())}
+    # These need a robot, so tests/training/test_starts.py has them.
+    of_robots = {"route_network", "practice_steps", "start_in_hand"}
+    assert {*EXTENSIONS, *of_robots} == {name for kind in SRL.__mro__ for name in vars(kind).get("departures", ())}
     plain = program_of(PLAIN)
     for name, value in EXTENSIONS.items():
         agent = dataclasses.replace(PLAIN, **{name: value})
@@ -61,7 +63,8 @@ def test_every_task_gets_the_one_method_and_every_agent_what_suits_its_critic(en
 def test_a_users_maze_and_a_subclass_of_an_arm_get_what_the_built_in_ones_do():
     Path("maze.txt").write_text("#####\n#R..#\n###.#\n#G..#\n#####")
     register_env("mine", type("Mine", (ArmPushEasy,), {}))
-    for own, built_in in (("ant_maze --maze-file maze.txt", "ant_u_maze"), ("mine", "arm_push_easy")):
+    mazes = [(f"{robot}_maze --maze-file maze.txt", f"{robot}_u_maze") for robot in ("ant", "humanoid")]
+    for own, built_in in (*mazes, ("mine", "arm_push_easy")):
         one, other = (configured(f"--env {env} --preset cpu") for env in (own, built_in))
         assert (one.agent, one.facts.hand, one.facts.body) == (other.agent, other.facts.hand, other.facts.body)
         assert one.run.total_env_steps == other.run.total_env_steps

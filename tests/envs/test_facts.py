@@ -18,7 +18,7 @@ from jaxgcrl_srl import UserError, make_env
 from jaxgcrl_srl.envs.facts import task_of
 from jaxgcrl_srl.envs.goal_region import goal_region
 from jaxgcrl_srl.envs.task import Body, Facts, Task
-from jaxgcrl_srl.networks.inputs import RelativeInputs, no_moments, with_batch
+from jaxgcrl_srl.networks.inputs import RelativeInputs, RoutedInputs, no_moments, with_batch
 
 ANT = Task(29, 8, (0, 1), 0.5, facts=Facts(body=Body(15, 15, 14)))
 OPEN_ANT = Task(29, 8, (0, 1), 0.5, facts=Facts(body=Body(15, 15, 14), open_ground=True))
@@ -90,6 +90,28 @@ def test_among_walls_it_also_gets_its_heading_and_places_on_the_scale_of_the_dat
     state = np.r_[5 * cell, 2 * cell, 0, 0.5**0.5, 0, 0, 0.5**0.5, np.zeros(22)]
     inputs = seen(dataclasses.replace(ANT, moments=moments), state, [3 * cell, 0])
     np.testing.assert_allclose(inputs[-9:-3], [0, -2, 2, 0, 0, -2], atol=1e-3)
+
+
+def routed(updates, detour):
+    """With a route network that gives this bend, along the world's axes, and this much more distance everywhere."""
+    task = dataclasses.replace(ANT, moments=no_moments(ANT) | {"batches": updates})
+    route = RoutedInputs(task).first_route(jax.random.PRNGKey(0))
+    return RoutedInputs(task, route | {"out": route["out"] | {"bias": jnp.array(detour, float)}}, straight_updates=100)
+
+
+@pytest.mark.parametrize(
+    ("updates", "detour", "added"),
+    [(1e6, [0, 0, 0], [0, 0, 0]), (100, [1, 0, 2], [0, 0, 0]), (1e6, [1, 0, 2], [0, -0.9, 1.8])],
+    ids=["untrained", "practising", "trained"],
+)
+def test_a_route_is_all_that_tells_a_maze_from_open_ground(updates, detour, added):
+    # Turned a quarter to the left, so that the world's x is to its right. The goal is 18 half-widths away.
+    state, goal = jnp.r_[5.0, 2.0, 0, 0.5**0.5, 0, 0, 0.5**0.5, np.zeros(22)][None], jnp.array([[5.0, 11.0]])
+    inputs, on_open_ground = routed(updates, detour), RelativeInputs(OPEN_ANT)
+    np.testing.assert_array_equal(inputs.state(state), on_open_ground.state(state))
+    np.testing.assert_allclose(inputs.goal(state, goal) - on_open_ground.goal(state, goal), [added], atol=1e-5)
+    held = inputs.goal(state[:, None], jnp.stack([goal] * 3, axis=1))
+    np.testing.assert_allclose(held, [[inputs.goal(state, goal)[0]] * 3], atol=1e-6)
 
 
 def test_states_are_normalised_by_all_the_batches_so_far_but_for_the_goals_coordinates():
