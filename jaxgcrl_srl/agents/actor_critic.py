@@ -4,7 +4,6 @@
 """
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,17 +19,17 @@ from ..data import exploration
 from ..data.relabeler import GoalSources, sample_goals
 from ..data.replay import ReplayBuffer, Steps
 from ..envs.task import Task
-from ..errors import UserError, flag, require_order, require_range
+from ..errors import UserError, flag
 from ..networks.actor import Actor, squashed_sample
 from ..networks.inputs import Inputs, RelativeInputs, RoutedInputs, no_moments, with_batch
 from ..networks.layers import fused_gradients, joined, run
 from ..training.algorithm import Learner, Metrics, Params
 from ..training.devices import mean_of_devices, rows_of_devices
 from . import contract, termination
+from .checks import check_settings, check_suits
 from .presets import Settings, for_any_critic
 
 AgentType = TypeVar("AgentType", bound="ActorCritic")
-WIDEST = 16_384
 TARGET_STEP = 0.02
 """How far a target network moves toward its network at each update."""
 _ANNEALED_RATE = 0.1
@@ -354,30 +353,11 @@ class ActorCritic(abc.ABC):
         return vars(self)
 
     def __post_init__(self) -> None:
-        require_range(self, "unroll_length max_replay_size", 1)
-        require_range(self, "depth chunk", 1, 2048)
-        require_range(self, "h_dim", 1, WIDEST)
-        require_range(self, "batch_size", 1, 2**20)
-        require_range(self, "policy_lr critic_lr", 0, strict=True)
-        require_range(self, "steps_per_update", 1e-3)
-        require_range(self, "actor_batch_fraction", 1e-3, 1)
-        require_range(self, "alpha_lr min_replay_size sample_window practice_steps anneal_steps", 0)
-        require_range(self, "termination_critic impulse_cost smoothness_cost", 0)
-        require_range(self, "discounting future_discounting", 0, 1, strict=True)
-        shares = [field.name for field in dataclasses.fields(self) if field.name in vars(GoalSources)]
-        require_range(self, " ".join([*shares, "explore_goals", "start_in_hand"]), 0, 1)
-        # No distribution on (−1, 1) has more entropy than log 2.
-        require_range(self, "target_entropy", -10, 0.69)
-        for name in ("min_replay_size", "unroll_length", "chunk"):
-            require_order(self, name, "max_replay_size")
-        if self.sample_window:
-            require_order(self, "chunk", "sample_window")
-        if (total := sum(getattr(self, name) for name in shares)) > 1 + 1e-9:
-            raise UserError(f"the --…-share flags add up to {total:.3g}; at most 1 is possible.")
-        if self.route_network and not self.relative_goals:
-            raise UserError("--route-network needs --relative-goals. Add that, or --no-route-network.")
-        if self.smoothness_cost and self.chunk == 1:
-            raise UserError("--smoothness-cost compares the actions of a chunk, so it needs a --chunk of 2 or more.")
+        check_settings(self)
+
+    def check_task(self, task: Task) -> None:
+        """Raises UserError if an extension needs something that the environment lacks."""
+        check_suits(self, task.facts)
 
     def check(self, episode_steps: int) -> None:
         """Raises UserError if the settings cannot work with this many actions in an episode."""

@@ -16,7 +16,8 @@ from ..networks.hazard_critic import HazardCritic, Prediction
 from ..networks.layers import LAYERS_IN_A_BLOCK, joined, run
 from ..survival import bin_edges, hazard_nll, q_value
 from ..training.algorithm import Metrics, Params
-from .actor_critic import WIDEST, ActorCritic, AgentType
+from .actor_critic import ActorCritic, AgentType
+from .checks import WIDEST
 from .presets import for_a_survival_critic
 
 

@@ -13,7 +13,8 @@ from ..errors import require_range
 from ..networks.layers import Encoder, run
 from ..training.algorithm import Metrics, Params
 from ..upstream.contrastive import contrastive_loss, energy
-from .actor_critic import WIDEST, ActorCritic
+from .actor_critic import ActorCritic
+from .checks import WIDEST
 from .presets import for_scaled_crl
 
 

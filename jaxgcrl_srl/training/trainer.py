@@ -91,12 +91,7 @@ class Trainer:
     def _check(self) -> None:
         check_same_task(self.task, self.evaluators.task, "the evaluation environment")
         self.agent.check(min(self.simulator.episode_steps, self.evaluators.simulator.episode_steps))
-        if self.schedule.practice and not self.task.facts.walls:
-            raise UserError("--practice-steps takes away the walls round a robot, and this environment has none.")
-        if self.agent.route_network and (self.task.facts.hand or not self.task.facts.body):
-            raise UserError("--route-network needs a robot with a free torso, whose position is the goal.")
-        if self.agent.start_in_hand and not self.task.facts.gripper:
-            raise UserError("--start-in-hand needs two sliding fingers, and a free object whose position is the goal.")
+        self.agent.check_task(self.task)
         for settings, name in ((self.config, "num_envs"), (self.config, "num_eval_envs"), (self.agent, "batch_size")):
             if getattr(settings, name) % self.devices.count:
                 size = getattr(settings, name)
