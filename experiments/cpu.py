@@ -118,11 +118,18 @@ STUDIES = {
         },
     ),
     "tasks": Study(
-        "SRL+ on the point robot, an arm and the humanoid",
+        "SRL+ on the point robot and an arm",
         {
             "point": f"{_SRL} simple_u_maze simple_big_maze --seeds 62 63 64",
-            "arm": f"{_SRL} arm_push_easy --seeds 61",
-            "humanoid": f"{_SRL} humanoid_published --seeds 61",
+            "arm": f"{_SRL} arm_push_easy --seeds 62",
+        },
+    ),
+    "humanoid": Study(
+        "SRL+ on the humanoid, in the open and in its two mazes",
+        {
+            "open": f"{_SRL} humanoid_published --seeds 101 --num-evals 15",
+            "u_maze": f"{_SRL} humanoid_u_maze --seeds 61",
+            "big_maze": f"{_SRL} humanoid_big_maze --seeds 61",
         },
     ),
     "robots": Study(
