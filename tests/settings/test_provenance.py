@@ -39,7 +39,7 @@ def test_another_runs_config_gives_another_agent_or_preset_only_what_was_chosen(
         f"{chosen} --agent scaled_crl --preset {preset}"
     )
     assert configured("--config first --preset smoke") == configured(f"{chosen} --discounting 0.9 --preset smoke")
-    assert configured("--config first --env humanoid_u_maze").agent.dwell == {"paper": 32, "cpu": 16}[preset]
+    assert configured("--config first --env humanoid_u_maze").agent.dwell == {"paper": 32, "cpu": 8}[preset]
     assert configured("--config first --env humanoid --init-from first").agent.dwell == {"paper": 1, "cpu": 4}[preset]
     assert f"preset {preset};" in jaxgcrl("compare --config first --envs ant --out grid --dry-run").out
 
