@@ -62,7 +62,7 @@ def test_a_run_resumes_exactly_across_the_end_of_its_practice():
     assert_same_state("whole", "parts")
     _, params = stored_params(RunFolder("whole"))
     assert all(params[network]["route"]["out"]["kernel"].any() for network in ("actor", "critic"))
-    assert evaluate("whole", episodes=2)["calibration"]
+    assert np.isfinite(evaluate("whole", episodes=2)["calibration_error"])
 
 
 def test_networks_from_another_run_do_not_practise():
