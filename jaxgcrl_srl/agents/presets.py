@@ -158,7 +158,7 @@ def for_srl(task: Task, paper: Settings) -> Presets:
     """`cpu` is SRL+."""
     presets, horizon = for_a_survival_critic(task, paper), _horizon(task)
     backup = {"backup": 4 if horizon <= 100 else 8 if horizon <= 500 else 16}
-    dwell = {"dwell": max(16 // _action_repeat(task), 4) if task.action_size > _MANY_ACTIONS else 4}
+    dwell = {"dwell": 16 // _action_repeat(task) if task.action_size > _MANY_ACTIONS else 4}
     return presets | {"cpu": presets["cpu"] | _extensions(task) | backup | dwell}
 
 

@@ -27,7 +27,7 @@ def is_bare_plane(model: mujoco.MjModel) -> bool:
 
 
 def walls_of(env: Env) -> list[int]:
-    """The geoms of a Brax model that are fixed boxes on its floor. None, if anything else is fixed there too."""
+    """The geoms of a Brax model that are fixed boxes on its floor. Empty if anything else is fixed there too."""
     system = getattr(robot_of(env), "sys", None)
     if not isinstance(system, System) or system.mj_model is None:
         return []
