@@ -1,5 +1,6 @@
 """Turns the signals that ask a run to leave into a request that it honours at its next safe point."""
 
+import faulthandler
 import os
 import signal
 import threading
@@ -12,6 +13,7 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2, s
 PARENT = "JAXGCRL_SRL_PARENT"
 """The variable in which `compare` gives its jobs its own process id."""
 _SECONDS_TO_TIDY_UP, _SECONDS_BETWEEN_LOOKS = 1.2, 0.5
+_STANDARD_ERROR = 2
 
 
 class Stopped(Exception):
@@ -33,6 +35,7 @@ class StopRequests:
         self._usual: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequests":
+        _give_handlers_their_own_stack()
         for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
             # Under nohup a hang-up must stay ignored.
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
@@ -49,11 +52,23 @@ class StopRequests:
         self.received = self.received or number
 
 
+def _give_handlers_their_own_stack() -> None:
+    """Without it, a signal that arrives during a matrix product on a CPU overwrites the heap, and the run crashes.
+
+    JAX 0.4.25's kernel for that product keeps its stack in a block of the heap, with no room for a handler. Python's
+    handlers use an alternate stack if the thread has one, and `faulthandler` sets one up that outlasts it.
+    """
+    if not faulthandler.is_enabled():
+        faulthandler.enable(_STANDARD_ERROR)
+        faulthandler.disable()
+
+
 def leave_soon_after_ctrl_c(has_said_so: threading.Event) -> None:
     """For a command's own process. Python handles no signal while XLA compiles, so another thread ends the process.
 
     It does so only where Ctrl-C would raise KeyboardInterrupt, and so never while a run saves at a `StopRequests`.
     """
+    _give_handlers_their_own_stack()
     numbers, written = os.pipe()
     os.set_blocking(written, False)
     signal.set_wakeup_fd(written, warn_on_full_buffer=False)
@@ -63,7 +78,7 @@ def leave_soon_after_ctrl_c(has_said_so: threading.Event) -> None:
             pass
         time.sleep(_SECONDS_TO_TIDY_UP)
         if not has_said_so.is_set():
-            os.write(2, b"interrupted.\n")
+            os.write(_STANDARD_ERROR, b"interrupted.\n")
         os._exit(128 + signal.SIGINT)
 
     threading.Thread(target=watch, daemon=True).start()
