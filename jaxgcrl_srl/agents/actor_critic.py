@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from ..data import exploration
 from ..data.relabeler import GoalSources, sample_goals
 from ..data.replay import ReplayBuffer, Steps
+from ..envs.servos import action_window
 from ..envs.task import Task
 from ..errors import UserError, flag
 from ..networks.actor import Actor, squashed_sample
@@ -90,6 +91,8 @@ class ActorCritic(abc.ABC):
     """Fraction of training goals that are the one which the episode was pursuing."""
     relative_goals: bool = False
     """Normalise the state, and give the networks the goal's direction and distance, as the robot sees them."""
+    relative_actions: float = 0.0
+    """An action that is a joint's target becomes a step from where the joint is, of up to this size. 0 is off."""
     route_network: bool = False
     """Hide a robot's position from all but a small network, which bends the goal's direction round the walls."""
     chunk: int = 1
@@ -112,8 +115,9 @@ class ActorCritic(abc.ABC):
     presets: ClassVar[Mapping[str, Settings]] = {}
     """Settings of the agent and of the run, by preset. A class's own are laid over those of its bases."""
     departures: ClassVar[tuple[str, ...]] = (
-        *("explore_goals", "commanded_share", "relative_goals", "route_network", "chunk", "termination_critic"),
-        *("impulse_cost", "smoothness_cost", "start_in_hand", "practice_steps", "anneal_steps", "future_discounting"),
+        *("explore_goals", "commanded_share", "relative_goals", "relative_actions", "route_network", "chunk"),
+        *("termination_critic", "impulse_cost", "smoothness_cost", "start_in_hand", "practice_steps", "anneal_steps"),
+        "future_discounting",
     )
     """The settings that put a + in its title when they differ from their defaults. A class's add to its bases'."""
     is_baseline: ClassVar[bool] = False
@@ -267,8 +271,9 @@ class ActorCritic(abc.ABC):
     # Sampling.
 
     def draw(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int) -> Steps:
-        """Stored steps, each with its chunk of actions."""
-        return replay.sample(task, key, size, self.chunk, self.sample_window)
+        """Stored steps, each with its chunk of actions as the networks see it."""
+        steps = replay.sample(task, key, size, self.chunk, self.sample_window)
+        return steps._replace(action=self.own_action(task, steps.state, steps.action))
 
     def goals(
         self, task: Task, replay: ReplayBuffer, steps: Steps, key: jax.Array, dwell: int = 1, **sources: Any
@@ -315,7 +320,18 @@ class ActorCritic(abc.ABC):
         """[..., observation] -> [..., chunk, action]. With standard normal noise [..., chunk × action], a sample."""
         task, (state, goal) = task.with_moments(params), task.split(observation)
         mean, log_std = self.policy(task, params["actor"], self.inputs(task).normalised(state), goal)
-        return jnp.tanh(mean + jnp.exp(log_std) * noise).reshape(*mean.shape[:-1], self.chunk, task.action_size)
+        chunk = jnp.tanh(mean + jnp.exp(log_std) * noise).reshape(*mean.shape[:-1], self.chunk, task.action_size)
+        if not self.relative_actions:
+            return chunk
+        centre, half_width = action_window(task, state, self.relative_actions)
+        return centre + half_width * chunk
+
+    def own_action(self, task: Task, state: jax.Array, action: jax.Array) -> jax.Array:
+        """The environment's state and actions, [batch, chunk × action] -> those actions as the networks see them."""
+        if not self.relative_actions:
+            return action
+        centre, half_width = action_window(task, state, self.relative_actions)
+        return ((action.reshape(len(action), self.chunk, -1) - centre) / half_width).reshape(action.shape)
 
     def policy(self, task: Task, actor: Params, state: jax.Array, goal: jax.Array) -> Any:
         """The mean and the log standard deviation, before the tanh."""

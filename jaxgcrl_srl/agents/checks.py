@@ -22,7 +22,7 @@ def check_settings(agent: Any) -> None:
     require_range(agent, "termination_critic impulse_cost smoothness_cost", 0)
     require_range(agent, "discounting future_discounting", 0, 1, strict=True)
     shares = [field.name for field in dataclasses.fields(agent) if field.name in vars(GoalSources)]
-    require_range(agent, " ".join([*shares, "explore_goals", "start_in_hand"]), 0, 1)
+    require_range(agent, " ".join([*shares, "explore_goals", "relative_actions", "start_in_hand"]), 0, 1)
     # No distribution on (−1, 1) has more entropy than log 2.
     require_range(agent, "target_entropy", -10, 0.69)
     for name in ("min_replay_size", "unroll_length", "chunk"):
@@ -40,6 +40,8 @@ def check_settings(agent: Any) -> None:
 def check_suits(agent: Any, facts: Facts) -> None:
     if agent.route_network and (facts.hand or not facts.body):
         raise UserError("--route-network needs a robot with a free torso, whose position is the goal.")
+    if agent.relative_actions and not facts.servos:
+        raise UserError("--relative-actions needs an arm whose actions are the targets of joints that it observes.")
     if agent.practice_steps and not facts.walls:
         raise UserError("--practice-steps takes away the walls round a robot, and this environment has none.")
     if agent.start_in_hand and not facts.gripper:

@@ -109,7 +109,7 @@ class PaperSRL(ActorCritic):
         """The logits for holding a goal, from a state as the environment gives it. By default the policy acts."""
         if action is None:
             action = self.act_chunk(task, params, jnp.concatenate([state, goal], axis=-1)).reshape(len(state), -1)
-        task = task.with_moments(params)
+        task, action = task.with_moments(params), self.own_action(task, state, action)
         return self.predict(task, params["critic"], self.inputs(task).normalised(state), action, self.held(goal)).logits
 
     # The network.

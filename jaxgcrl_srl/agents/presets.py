@@ -18,7 +18,7 @@ _SMOKE = SMOKE_RUN | {"min_replay_size": 64, "max_replay_size": 256, "h_dim": 16
 _LAPTOP: Settings = {"num_eval_envs": 128, "max_replay_size": 4000, "batch_size": 256}
 # An arm's task is decided within a hundred steps, and a step of its physics costs a fifth of an update.
 _ARM = {"train_episode_length": 100, "num_envs": 64, "min_replay_size": 200, "steps_per_update": 8.0}
-_GRASPING = {"steps_per_update": 16.0, "max_replay_size": 8000, "num_evals": 20, "fixed_eval": False}
+_GRASPING = {"steps_per_update": 16.0, "num_evals": 20, "fixed_eval": False}
 _MANY_ACTIONS, _SECONDS_OF_AN_ACTION, _MOST_REPEATS = 16, 0.03, 4
 # In half-widths of the goal. The open Ant's goals are 20 away, and Big Maze's up to 57 at scale 4.
 _A_SHORT_PUSH, _NEAR, _FAR = 6, 40, 150
@@ -71,6 +71,7 @@ def _extensions(task: Task) -> Settings:
         "explore_goals": 0.75,
         "commanded_share": 0.25,
         "relative_goals": True,
+        "relative_actions": 0.25 if facts.servos else 0.0,
         "route_network": _is_slow_to_walk(task) and facts.walls and not facts.hand,
         "chunk": 1 if has_many_actions else 2,
         "termination_critic": 700.0 if _horizon(task) > 200 else 400.0,
@@ -123,7 +124,7 @@ def small_steps(task: Task) -> int:
 def cpu_steps(task: Task) -> int:
     facts = task.facts
     if facts.gripper:
-        return 6_000_000 if facts.farthest_goal > _A_SHORT_PUSH else 1_000_000
+        return 2_000_000 if facts.farthest_goal > _A_SHORT_PUSH else 500_000
     if facts.manipulation:
         return 100_000 * task.action_size
     if _is_mujoco_robot(task):

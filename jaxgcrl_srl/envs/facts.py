@@ -15,6 +15,7 @@ from .fast_physics import robot_of
 from .goal_region import goal_region
 from .gripper import find_gripper
 from .ground import is_bare_plane, walls_of
+from .servos import find_servos
 from .task import Body, Facts, Task
 
 TASK_KINDS = ("general", "navigation", "manipulation")
@@ -37,6 +38,7 @@ def task_of(env: Env) -> Task:
     facts = dataclasses.replace(
         facts,
         gripper=find_gripper(model, q, task.achieved(states)) if model and q is not None else None,
+        servos=find_servos(env, task, model) if model and q is not None and not body else (),
         body=body,
         open_ground=bool(
             body and getattr(env, "open_ground", _has_jaxgcrls_step(env) and is_bare_plane(env.sys.mj_model))

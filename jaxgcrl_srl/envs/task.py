@@ -35,6 +35,15 @@ class Gripper(NamedTuple):
     thing: int
 
 
+class Servo(NamedTuple):
+    """An action a that is a target: it brings this entry of the state to rest at middle + a × reach."""
+
+    action: int
+    entry: int
+    middle: float
+    reach: float
+
+
 @dataclass(frozen=True)
 class Facts:
     """What is true of an environment, whatever its name. `envs/facts.py` finds them, and no setting changes them."""
@@ -46,6 +55,8 @@ class Facts:
     hand: tuple[int, ...] = ()
     """Where the goal is an object's position: the state's indices of the hand that moves it."""
     gripper: Gripper | None = None
+    servos: tuple[Servo, ...] = ()
+    """Of a robot that is fixed in place, as an arm is."""
     body: Body | None = None
     open_ground: bool = False
     """Whether the body moves on a bare plane, where neither its position nor its heading can matter."""
@@ -65,7 +76,8 @@ class Facts:
         facts: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
         body, gripper = facts.get("body"), facts.get("gripper")
         body = body and Body(body[0], body[1], body[2], tuple(body[3]))
-        return cls(**facts | {"body": body, "gripper": gripper and Gripper(*gripper)})
+        servos = tuple(Servo(*servo) for servo in facts.get("servos", ()))
+        return cls(**facts | {"body": body, "servos": servos, "gripper": gripper and Gripper(*gripper)})
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ def _facts(facts: Facts) -> list[str]:
         "an arm's short task": facts.manipulation,
         f"a robot with a free torso{ground}": facts.body,
         "a gripper": facts.gripper,
+        f"the actions {[servo.action for servo in facts.servos]} are joints' targets": facts.servos,
         f"a hand at {list(facts.hand)}": facts.hand,
         f"the goal's half-widths are {list(facts.half_widths)}": facts.half_widths,
         f"its periods are {list(facts.periods)}": facts.periods,

@@ -20,6 +20,8 @@ PLAIN = SRL(depth=1, h_dim=8, repr_dim=4, horizon=8, basis_rank=4, chunk=2)
 EXTENSIONS = {"chunk": 3, "backup": 2, "anneal_steps": 2, "relative_goals": True}
 EXTENSIONS |= dict.fromkeys(("future_discounting", "termination_critic", "impulse_cost", "smoothness_cost"), 0.5)
 EXTENSIONS |= dict.fromkeys(("explore_goals", "commanded_share"), 0.5)
+# tests/training/test_starts.py and tests/envs/test_servos.py show what these do.
+OF_ROBOTS = {"route_network": True, "practice_steps": 9, "start_in_hand": 0.5, "relative_actions": 0.25}
 FOR_EVERY_TASK = {"--backup", "--explore-goals", "--commanded-share", "--relative-goals", "--termination-critic"}
 
 
@@ -37,14 +39,20 @@ def program_of(agent):
 
 @pytest.mark.slow
 def test_every_extension_changes_the_program_and_the_label():
-    # These need a robot, so tests/training/test_starts.py has them.
-    of_robots = {"route_network", "practice_steps", "start_in_hand"}
-    assert {*EXTENSIONS, *of_robots} == {name for kind in SRL.__mro__ for name in vars(kind).get("departures", ())}
+    assert {*EXTENSIONS, *OF_ROBOTS} == {name for kind in SRL.__mro__ for name in vars(kind).get("departures", ())}
     plain = program_of(PLAIN)
     for name, value in EXTENSIONS.items():
         agent = dataclasses.replace(PLAIN, **{name: value})
         assert program_of(agent) != plain, name
         assert set(agent.extensions) == {"--chunk", f"--{name.replace('_', '-')}"}
+
+
+@pytest.mark.parametrize(("name", "value"), OF_ROBOTS.items())
+def test_each_extension_for_a_robot_is_named_as_one(name, value):
+    needed = {"relative_goals": True} if name == "route_network" else {}
+    agent = SRL(**needed, **{name: value})
+    assert agent.full_title == "SRL+"
+    assert f"--{name.replace('_', '-')}" in agent.extensions
 
 
 @pytest.mark.parametrize("env", ["ant", "ant_u_maze", "humanoid", "simple_u_maze", "arm_push_easy", "toys:Point"])

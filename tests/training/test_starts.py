@@ -95,6 +95,7 @@ def test_only_training_episodes_after_the_first_start_with_the_cube_between_the_
     [
         ("--practice-steps 9", "walls"),
         ("--start-in-hand 0.5", "fingers"),
+        ("--relative-actions 0.25", "targets"),
         ("--relative-goals --route-network", "torso"),
         ("--route-network", "--relative-goals"),
     ],
