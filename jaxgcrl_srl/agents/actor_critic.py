@@ -127,6 +127,8 @@ class ActorCritic(abc.ABC):
     forecasts: ClassVar[bool] = False
     """Whether it has `hazards`, `horizon` and `dwell`, for `load_critic`, `eval` and `render`."""
     built_in_presets: ClassVar = staticmethod(for_any_critic)
+    _draws_whole_chunks: ClassVar[bool] = False
+    """Whether a chunk that crosses its episode's end is left out of the samples."""
     spans_devices: ClassVar[bool] = True
     # JaxGCRL's own `run.py` reads this of every agent.
     train_step_multiplier: ClassVar[int] = 1
@@ -272,7 +274,7 @@ class ActorCritic(abc.ABC):
 
     def draw(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int) -> Steps:
         """Stored steps, each with its chunk of actions as the networks see it."""
-        steps = replay.sample(task, key, size, self.chunk, self.sample_window)
+        steps = replay.sample(task, key, size, self.chunk, self.sample_window, self._draws_whole_chunks)
         return steps._replace(action=self.own_action(task, steps.state, steps.action))
 
     def goals(

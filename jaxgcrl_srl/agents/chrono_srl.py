@@ -36,10 +36,8 @@ class ChronoSRL(PaperSRL):
     """The critic also predicts the time spent in the goal, and the actor seeks it as much as episodes terminate."""
 
     departures: ClassVar[tuple[str, ...]] = ("occupancy_head",)
-
-    def draw(self, task: Task, replay: ReplayBuffer, key: jax.Array, size: int) -> Steps:
-        """As published, a chunk that crosses an episode's end is left out."""
-        return replay.sample(task, key, size, self.chunk, self.sample_window, whole_chunks=True)
+    # As published.
+    _draws_whole_chunks = True
 
     def label(self, task: Task, replay: ReplayBuffer, steps: Steps, goals: jax.Array) -> tuple[Any, ...]:
         fractions, observed = occupancies(task, replay, steps, goals[:, 0], occupancy_edges(self.horizon))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jaxgcrl.envs.manipulation.arm_reach import ArmReach
 
-from jaxgcrl_srl import SRL, make_env, register_env
+from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, make_env, register_env
 from jaxgcrl_srl.data.replay import ReplayBuffer, Transitions
 from jaxgcrl_srl.envs.facts import task_of
 from jaxgcrl_srl.envs.servos import action_window
@@ -57,9 +57,11 @@ def test_the_networks_are_shown_the_very_action_that_they_chose_also_at_the_end_
         np.testing.assert_allclose(AGENT.hazards(ARM, params, states, goals, action), expected, atol=1e-4)
 
 
-def test_stored_actions_are_drawn_as_steps():
+@pytest.mark.parametrize("kind", [SRL, ChronoSRL, ScaledCRL])
+def test_stored_actions_are_drawn_as_steps(kind):
     observation, action = (np.tile(row, (1, 8, 1)) for row in (np.float32([0, 0, 2, 0, 0]), np.float32([0.6, 0.6])))
     no = np.zeros((1, 8), bool)
     stored = Transitions(observation, action, observation[..., :2], np.arange(8)[None], no, no, no)
     replay = ReplayBuffer.empty(ARM, 1, 16, 16).add(stored, 8)
-    np.testing.assert_allclose(AGENT.draw(ARM, replay, KEY, 3).action, [[0.4, 0.6, 0.4, 0.6]] * 3, atol=1e-5)
+    steps = kind(chunk=2, relative_actions=0.25, sample_window=0).draw(ARM, replay, KEY, 3)
+    np.testing.assert_allclose(steps.action, [[0.4, 0.6, 0.4, 0.6]] * 3, atol=1e-5)
