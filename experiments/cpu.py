@@ -117,19 +117,21 @@ STUDIES = {
             "scale_16": f"{_SRL} ant_big_maze --maze-size-scalings 16 --seeds 62",
         },
     ),
-    "tasks": Study(
-        "SRL+ on the point robot and an arm",
+    "point": Study("SRL+ on the point robot", {"mazes": f"{_SRL} simple_u_maze simple_big_maze --seeds 62 63 64"}),
+    "arms": Study(
+        "SRL+ on the paper's three arms",
         {
-            "point": f"{_SRL} simple_u_maze simple_big_maze --seeds 62 63 64",
-            "arm": f"{_SRL} arm_push_easy --seeds 62",
+            "push_easy": f"{_SRL} arm_push_easy --seeds 61",
+            "push_hard": f"{_SRL} arm_push_hard --seeds 61 62",
+            "binpick_hard": f"{_SRL} arm_binpick_hard --seeds 62 63",
         },
     ),
     "humanoid": Study(
         "SRL+ on the humanoid, in the open and in its two mazes",
         {
-            "open": f"{_SRL} humanoid_published --seeds 101 --num-evals 15",
-            "u_maze": f"{_SRL} humanoid_u_maze --seeds 61",
-            "big_maze": f"{_SRL} humanoid_big_maze --seeds 61",
+            "open": f"{_SRL} humanoid_published --seeds 61 62 63",
+            "u_maze": f"{_SRL} humanoid_u_maze --seeds 61 62",
+            "big_maze": f"{_SRL} humanoid_big_maze --seeds 61 62",
         },
     ),
     "robots": Study(

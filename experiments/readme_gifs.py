@@ -1,6 +1,6 @@
 """Makes the GIFs in docs/ with `jaxgcrl render --video`, from the shipped policies and `cpu.py robots`.
 
-python experiments/readme_gifs.py [big_maze humanoid a1]
+python experiments/readme_gifs.py [big_maze humanoid bins a1]
 
 Each shows the episode that `render` plays by default. The A1 moves in real time.
 """
@@ -46,6 +46,7 @@ class Film(NamedTuple):
 FILMS = {
     "big_maze": Film("experiments/trained/ant_big_maze", steps=300, stride=4, milliseconds=80),
     "humanoid": Film("experiments/trained/humanoid_published", steps=150, stride=2, milliseconds=80),
+    "bins": Film("experiments/trained/arm_binpick_hard", steps=45, stride=1, milliseconds=80),
     "a1": Film("runs/robots/a1/scene/srl_s62", steps=100, stride=1, milliseconds=40),
 }
 
