@@ -22,12 +22,13 @@ def keep(folder: Path) -> None:
     for group in read_study(folder, Style(last=5)).groups:
         # Of an even number of seeds, the worse of the middle two.
         run = group.finished[np.argsort(group.scores(GOAL_OCCUPANCY))[(len(group.finished) - 1) // 2]]
-        kept = _TRAINED / run.config["env"]
-        newest = Checkpoints(RunFolder(folder / run.name).checkpoints).for_policy().path
+        source, kept = RunFolder(folder / run.name), _TRAINED / run.config["env"]
+        newest = Checkpoints(source.checkpoints).for_policy().path
         shutil.rmtree(kept, ignore_errors=True)
         shutil.copytree(newest, RunFolder(kept).checkpoints / newest.name, ignore=shutil.ignore_patterns("state-*"))
-        shutil.copy(folder / run.name / "metrics.jsonl", kept)
-        RunFolder(kept).write_config(run.config | {"run_dir": f"experiments/trained/{kept.name}"})
+        shutil.copy(source.metrics_file, kept)
+        # Not `run.config`, to which the report has added keys that `--config` would refuse.
+        RunFolder(kept).write_config(source.config() | {"run_dir": f"experiments/trained/{kept.name}"})
 
 
 if __name__ == "__main__":
