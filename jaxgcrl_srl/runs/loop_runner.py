@@ -168,9 +168,12 @@ class OpenRun:
 
 def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
     """(all the steps that they were trained for, the networks of another run)."""
-    step, params = stored_params(RunFolder(source))
-    if reason := retired_settings(RunFolder(source).config()):
+    (step, params), config = stored_params(RunFolder(source)), RunFolder(source).config()
+    if reason := retired_settings(config):
         raise UserError(f"--init-from {source} {reason}, or start from it.")
+    # No array's shape shows this one.
+    if (width := config.get("relative_actions", 0.0)) != getattr(trainer.agent, "relative_actions", 0.0):
+        raise UserError(f"--init-from {source} has actions of another meaning. Give --relative-actions {width}.")
     theirs, ours = (
         {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep="/").items()}
         for tree in (params, trainer.shapes.learner.params)
@@ -184,7 +187,7 @@ def _borrowed_params(source: str, trainer: Trainer) -> tuple[int, Params]:
             f"--init-from {source} has other networks: {'; '.join(shown)} ({len(wrong)} arrays differ). It needs the "
             f"same agent, sizes and extensions, which `--config {source}` gives, and an environment of the same sizes."
         )
-    return step + (RunFolder(source).config().get("pretrained_steps") or 0), params
+    return step + (config.get("pretrained_steps") or 0), params
 
 
 def _restored(trainer: Trainer, checkpoint: Checkpoint) -> TrainState:

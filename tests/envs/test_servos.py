@@ -2,11 +2,13 @@
 
 import dataclasses
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import ROOT
 from jaxgcrl.envs.manipulation.arm_reach import ArmReach
 
 from jaxgcrl_srl import SRL, ChronoSRL, ScaledCRL, make_env, register_env
@@ -42,6 +44,13 @@ def test_the_windows_centre_is_the_action_that_has_brought_the_arm_to_rest():
 def test_an_action_that_moves_a_joint_on_from_where_it_is_is_no_target():
     register_env("nudged", Nudged)
     assert [servo.action for servo in task_of(make_env("nudged")).facts.servos] == [1, 2, 3]
+
+
+def test_networks_that_chose_steps_are_not_borrowed_to_choose_targets(jaxgcrl):
+    Path("arm").symlink_to(ROOT / "experiments" / "trained" / "arm_push_easy")
+    refusal = jaxgcrl("train --config arm --init-from arm --relative-actions 0 --run-dir new", status=2).err
+    assert "Give --relative-actions 0.25" in refusal
+    assert not Path("new").exists()
 
 
 def test_the_networks_are_shown_the_very_action_that_they_chose_also_at_the_end_of_a_range():
