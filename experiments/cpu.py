@@ -102,18 +102,22 @@ STUDIES = {
             "scaled_crl": "--agents scaled_crl --envs ant_big_maze --seeds 61",
         },
     ),
+    "ant": Study(
+        "SRL+ in the paper's other Ant mazes",
+        {f"u{n}_maze": f"{_SRL} ant_u{n}_maze --seeds 61 62 63" for n in (4, 5, 6, 7)}
+        | {"hardest_maze": f"{_SRL} ant_hardest_maze --seeds 61 62 63 64"},
+    ),
     "crl_tuning": Study(
         "the trials from which scaled CRL+ has its settings",
         {name: f"{_CRL_TRIAL} {flags}" for name, flags in _CRL_TRIALS.items()},
         last=1,
     ),
     "mazes": Study(
-        "SRL+ in the Ant's mazes whose goals are all far, and in its largest",
+        "SRL+ in the Ant's mazes whose goals are all far",
         {
             "two_wings": _TWO_WINGS,
             "u5_eval": f"{_SRL} ant_u5_maze_eval --seeds 61 62",
             "one_far_goal": f"{_OWN_MAZE} {_file('experiments/one_far_goal.txt')} --seeds 61 62",
-            "hardest": f"{_SRL} ant_hardest_maze --seeds 61",
             "scale_16": f"{_SRL} ant_big_maze --maze-size-scalings 16 --seeds 62",
         },
     ),

@@ -75,14 +75,13 @@ def ablation(folder: str, last: int = 1) -> Rows:
 
 
 def twelve(*folders: str, last: int = 1) -> Rows:
-    """A later folder's result for a task takes the place of an earlier one's."""
+    """A row for each of the paper's tasks, beside the published scores."""
     yield "task", "our GO ± SD", "success rate", "seeds", "steps", "minutes", "published SRL", "best published"
     ours = {config["env"]: (config, result) for folder in folders for config, _, result in _results(folder, last)}
     for env, published in _PUBLISHED.items():
         config, result = ours[env]
-        name = f"`{env}`" + " §" * bool(config.get("retired"))
         scores = _mean_and_spread(result), f"{result['success_rate_mean']:.2f}", result["num_seeds"]
-        yield name, *scores, _steps(config), _minutes(result), *published
+        yield f"`{env}`", *scores, _steps(config), _minutes(result), *published
 
 
 def report(folder: str, last: int = 1) -> Rows:
