@@ -40,7 +40,7 @@ class QNetwork(nn.Module):
 class Bellman(ActorCritic):
     """Q is the logit of the discounted probability of reaching the goal."""
 
-    discounting: float = 0.98
+    discounting: float = 0.99
     random_share: float = 0.25
     tau: float = 0.05
     """How far the target network moves toward the critic at each update."""
@@ -50,22 +50,24 @@ class Bellman(ActorCritic):
         "cpu": {
             "episode_length": 250,
             "chunk": 4,
-            "total_env_steps": 300_000,
+            "total_env_steps": 600_000,
             "steps_per_update": 40,
             "termination_critic": 10,
         }
     }
 
     def init_critic(self, task: Any, key: jax.Array) -> Any:
-        sizes = task.state_dim, self.action_size(task), task.goal_size
-        return QNetwork(self.h_dim).init(key, *(jnp.zeros((1, size)) for size in sizes))
+        state, action, goal = (jnp.zeros((1, n)) for n in (task.state_dim, self.action_size(task), task.goal_size))
+        inputs = self.inputs(task)
+        return QNetwork(self.h_dim).init(key, inputs.state(state), action, inputs.goal(state, goal))
 
     def init(self, task: Any, key: jax.Array) -> Any:
         learner: Any = super().init(task, key)
         return learner.replace(params=learner.params | {"target": jax.tree.map(jnp.copy, learner.params["critic"])})
 
     def value(self, task: Any, critic: Any, state: jax.Array, action: jax.Array, goal: jax.Array) -> Any:
-        return QNetwork(self.h_dim).apply(critic, state, action, goal - task.achieved(state))
+        inputs = self.inputs(task)
+        return QNetwork(self.h_dim).apply(critic, inputs.state(state), action, inputs.goal(state, goal))
 
     def sample(self, task: Any, replay: Any, key: jax.Array, size: int, updates: Any = 0) -> Batch:
         step_key, goal_key = jax.random.split(key)
