@@ -81,7 +81,7 @@ def test_one_of_each_family_steps(name):
     env = make_env(name)
     simulator = Simulator(env, episode_length=10)
     start = jax.jit(simulator.reset)(jax.random.split(jax.random.PRNGKey(0), 2))
-    after = jax.jit(simulator.step)(start, np.full((2, env.action_size), 0.3, np.float32), np.zeros(2, int))
+    after, _ = jax.jit(simulator.step)(start, np.full((2, env.action_size), 0.3, np.float32), np.zeros(2, int))
     assert np.isfinite(after.obs).all()
     assert not np.allclose(after.obs, start.obs)
 
