@@ -82,7 +82,8 @@ PAGES = [
 
 @pytest.mark.parametrize("page", sorted(PAGES))
 def test_every_command_has_valid_settings(page, jaxgcrl):
-    Path("examples").symlink_to(ROOT / "examples")
+    for folder in ("examples", "experiments"):
+        Path(folder).symlink_to(ROOT / folder)
     Path("my.txt").write_text("#####\n#R.G#\n#####\n")
     Path("puck.py").write_text(blocks("docs/own-environments.md", "python")[0])
     for verb, flags in commands(page, r"jaxgcrl (\w+)"):
