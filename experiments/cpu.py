@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from jaxgcrl_srl import cli
 from jaxgcrl_srl.cli.flags import each_flag_once, words_by_setting
+from jaxgcrl_srl.errors import flag
 
 # Relative, because a run's settings record a path as it was given.
 _ROOT = Path(os.path.relpath(Path(__file__).parents[1]))
@@ -125,17 +126,17 @@ STUDIES = {
     "arms": Study(
         "SRL+ on the paper's three arms",
         {
-            "push_easy": f"{_SRL} arm_push_easy --seeds 61",
-            "push_hard": f"{_SRL} arm_push_hard --seeds 61 62",
-            "binpick_hard": f"{_SRL} arm_binpick_hard --seeds 62 63",
+            "push_easy": f"{_SRL} arm_push_easy --seeds 61 62 63",
+            "push_hard": f"{_SRL} arm_push_hard --seeds 61 62 63",
+            "binpick_hard": f"{_SRL} arm_binpick_hard --seeds 62 63 64",
         },
     ),
     "humanoid": Study(
         "SRL+ on the humanoid, in the open and in its two mazes",
         {
             "open": f"{_SRL} humanoid_published --seeds 61 62 63",
-            "u_maze": f"{_SRL} humanoid_u_maze --seeds 61 62",
-            "big_maze": f"{_SRL} humanoid_big_maze --seeds 61 62",
+            "u_maze": f"{_SRL} humanoid_u_maze --seeds 61 62 63",
+            "big_maze": f"{_SRL} humanoid_big_maze --seeds 61 62 63",
         },
     ),
     "robots": Study(
@@ -153,7 +154,11 @@ STUDIES = {
         "SRL+ without one extension, on a task that it is meant for",
         {"ant/whole": _SHORT_ANT}
         | {f"ant/no_{name}": f"{_SHORT_ANT} --exp-name no_{name} {flags}" for name, flags in _WITHOUT.items()}
-        | {"wings/no_explore_goals": f"{_TWO_WINGS} --exp-name no_explore_goals --explore-goals 0"},
+        | {"wings/no_explore_goals": f"{_TWO_WINGS} --exp-name no_explore_goals --explore-goals 0"}
+        | {
+            f"bins/no_{name}": f"{_SRL} arm_binpick_hard --seeds 62 --exp-name no_{name} {flag(name)} 0"
+            for name in ("relative_actions", "start_in_hand")
+        },
     ),
     "strides": Study(
         "the Ant with the smoothness cost in place of the impulse cost",

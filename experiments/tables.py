@@ -62,13 +62,11 @@ def scores(*folders: str, last: int = 1) -> Rows:
         )
 
 
-def ablation(folder: str, last: int = 1) -> Rows:
+def ablation(*folders: str, last: int = 1) -> Rows:
     """Each variant is named by what it lacks. The mean over a whole run shows how soon it learns."""
     yield "run", "GO by seed", "SR by seed", "mean GO over the run, by seed"
-    groups = sorted(
-        _study(folder, last).groups, key=lambda group: (bool(group.name), -group.scores(GOAL_OCCUPANCY).mean())
-    )
-    for group in groups:
+    groups = [group for folder in folders for group in _study(folder, last).groups]
+    for group in sorted(groups, key=lambda group: (bool(group.name), -group.scores(GOAL_OCCUPANCY).mean())):
         name = f"without `{flag(group.name.removeprefix('no_'))}`" if group.name else "**the full method**"
         areas = (run.series(GOAL_OCCUPANCY).mean() for run in group.finished)
         yield name, _listed(group.scores(GOAL_OCCUPANCY), 0), _listed(group.scores(SUCCESS_RATE), 2), _listed(areas, 0)

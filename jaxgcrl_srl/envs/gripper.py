@@ -1,6 +1,6 @@
 """`--start-in-hand`: some training episodes start with the object between the fingers, as in HER (arXiv 1707.01495).
 
-Random actions almost never close a gripper round an object, so without this there is no hold to relabel.
+Random actions seldom close a gripper round an object, so without this the first hold to relabel comes late.
 """
 
 import functools
