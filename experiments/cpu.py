@@ -114,7 +114,7 @@ STUDIES = {
         last=1,
     ),
     "mazes": Study(
-        "SRL+ in the Ant's mazes whose goals are all far",
+        "SRL+ in the Ant's mazes whose goals are all far, and in its Big Maze at scale 16",
         {
             "two_wings": _TWO_WINGS,
             "u5_eval": f"{_SRL} ant_u5_maze_eval --seeds 61 62",
